@@ -1,0 +1,68 @@
+"""Kernel reconstruction of dynamic PET: ordinary EM on the composed operator `P @ K`."""
+
+from importlib import import_module
+from pkgutil import extend_path
+from typing import TYPE_CHECKING, Any
+
+__path__ = extend_path(__path__, __name__)  # an editable install keeps the adapters in another folder
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .core.errors import InputError as InputError
+    from .core.errors import InputWarning as InputWarning
+    from .core.frames import Frames as Frames
+    from .core.grid import Grid as Grid
+    from .kernels.gaussian import gaussian_kernel as gaussian_kernel
+    from .kernels.itepgd import itepgd_kernel as itepgd_kernel
+    from .kernels.kernel import Kernel as Kernel
+    from .kernels.pgd import pgd_kernel as pgd_kernel
+    from .kinetics.aath import fit_aath as fit_aath
+    from .kinetics.srtm2 import fit_srtm2 as fit_srtm2
+    from .operators.base import Operator as Operator
+    from .operators.blur import GaussianBlur as GaussianBlur
+    from .operators.dot_test import adjoint_error as adjoint_error
+    from .operators.lines import LineProjector as LineProjector
+    from .operators.providers.interface import TimeOfFlight as TimeOfFlight
+    from .operators.wrap import as_operator as as_operator
+    from .recon.list_mode import ListModeScan as ListModeScan
+    from .recon.sinogram import SinogramScan as SinogramScan
+    from .workflow.load import load as load
+    from .workflow.reconstruct import reconstruct as reconstruct
+    from .workflow.result import Result as Result
+
+# Each name is imported when first used, so that `import pgdk_bridge` loads and compiles nothing.
+_HOMES = {
+    "Frames": "core.frames",
+    "GaussianBlur": "operators.blur",
+    "Grid": "core.grid",
+    "InputError": "core.errors",
+    "InputWarning": "core.errors",
+    "Kernel": "kernels.kernel",
+    "LineProjector": "operators.lines",
+    "ListModeScan": "recon.list_mode",
+    "Operator": "operators.base",
+    "Result": "workflow.result",
+    "SinogramScan": "recon.sinogram",
+    "TimeOfFlight": "operators.providers.interface",
+    "adjoint_error": "operators.dot_test",
+    "as_operator": "operators.wrap",
+    "fit_aath": "kinetics.aath",
+    "fit_srtm2": "kinetics.srtm2",
+    "gaussian_kernel": "kernels.gaussian",
+    "itepgd_kernel": "kernels.itepgd",
+    "load": "workflow.load",
+    "pgd_kernel": "kernels.pgd",
+    "reconstruct": "workflow.reconstruct",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,1 @@
+"""The pgdk command line: one thin file per command."""

@@ -1,0 +1,82 @@
+"""Moving arrays between libraries and devices."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+Array: TypeAlias = Any  # NumPy, PyTorch, CuPy or any other array of the array API standard
+
+
+def is_foreign(x: Any) -> bool:
+    """Whether `x` is an array of another library than NumPy."""
+    return not isinstance(x, np.ndarray | np.generic) and compat.is_array_api_obj(x)
+
+
+def on_gpu(x: Array) -> bool:
+    return compat.is_cupy_array(x) or (compat.is_torch_array(x) and x.device.type == "cuda")
+
+
+def namespace(x: Array) -> Any:
+    return compat.array_namespace(x)
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    """`x` on the host, sharing its memory where that is possible."""
+    if not is_foreign(x):
+        return np.asarray(x)
+    if compat.is_torch_array(x):
+        return x.detach().cpu().numpy()
+    if compat.is_cupy_array(x):
+        return x.get()
+    host = namespace(x).__array_namespace_info__().default_device()
+    return np.from_dlpack(compat.to_device(x, host))
+
+
+def float32(x: Array) -> Array:
+    """`x` as float32 in C order, in its own library. Copies only if it must."""
+    if not is_foreign(x):
+        return np.asarray(x, dtype=np.float32, order="C")
+    xp = namespace(x)
+    x = xp.astype(x, xp.float32, copy=False)
+    if compat.is_torch_array(x):
+        return x.contiguous()
+    if compat.is_cupy_array(x):
+        return xp.ascontiguousarray(x)
+    return x
+
+
+@dataclass(frozen=True)
+class Place:
+    """An array library and one of its devices."""
+
+    xp: Any
+    device: Any
+
+    @classmethod
+    def of(cls, x: Any) -> "Place":
+        return cls(namespace(x), compat.device(x)) if is_foreign(x) else HOST
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """A dictionary key; some libraries' devices are not hashable."""
+        return self.xp.__name__, str(self.device)
+
+    def put(self, x: Array) -> Array:
+        """`x` in this library and on this device."""
+        if Place.of(x).key == self.key:
+            return x
+        if on_gpu(x) and self._is_gpu():
+            return compat.to_device(self.xp.from_dlpack(x.detach() if compat.is_torch_array(x) else x), self.device)
+        host = to_numpy(x)
+        if self.key == HOST.key:
+            return host
+        # PyTorch refuses negative strides and warns of read-only memory.
+        return self.xp.asarray(np.require(host, requirements=["C", "W"]), device=self.device)
+
+    def _is_gpu(self) -> bool:
+        return compat.is_cupy_namespace(self.xp) or getattr(self.device, "type", None) == "cuda"
+
+
+HOST = Place(namespace(np.empty(0)), "cpu")

@@ -1,0 +1,80 @@
+"""Frame timing."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .checks import numbers
+from .errors import InputError
+
+MAX_FRAMES = 100_000
+# Times that were rounded when written may overlap by this share of a frame.
+ROUNDING = 2e-3
+_SPEC_PART = re.compile(r"(?:(\d{1,9})\s*[x*\u00d7]\s*)?(\d+\.?\d*|\.\d+)\s*s?", re.IGNORECASE)
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Frames:
+    """The start and duration of each frame, in seconds. Frames are in order and may have gaps, but never overlap."""
+
+    start: np.ndarray
+    duration: np.ndarray
+
+    def __init__(self, start: Any, duration: Any) -> None:
+        start = np.array(numbers("frame start", start, dtype=np.float64), ndmin=1)
+        duration = np.array(numbers("frame duration", duration, dtype=np.float64), ndmin=1)
+        if start.ndim != 1 or start.shape != duration.shape or start.size == 0:
+            raise InputError(
+                f"frames need one start and one duration each, found shapes {start.shape} and {duration.shape}"
+            )
+        if (duration <= 0).any():
+            frame = int(np.argmax(duration <= 0))
+            raise InputError(f"frame duration must be positive, found {duration[frame]:g} s in frame {frame}")
+        _check_order(start, duration)
+        start.flags.writeable = duration.flags.writeable = False
+        object.__setattr__(self, "start", start)
+        object.__setattr__(self, "duration", duration)
+
+    @classmethod
+    def parse(cls, spec: str) -> "Frames":
+        """Frames that follow each other from time 0, written as in "12x10,3x20,9x300" (count x seconds)."""
+        durations: list[float] = []
+        for part in spec.split(","):
+            match = _SPEC_PART.fullmatch(part.strip())
+            count = int(match[1] or 1) if match else 0
+            if not match or count == 0:
+                raise InputError(f"frames: cannot read {part.strip()!r}; write count x seconds, as in 12x10,3x20")
+            if len(durations) + count > MAX_FRAMES:
+                raise InputError(f"frames: {spec!r} gives more than {MAX_FRAMES} frames")
+            durations += [float(match[2])] * count
+        return cls(np.cumsum([0.0, *durations[:-1]]), durations)
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def __repr__(self) -> str:
+        return f"Frames({len(self)} from {self.start[0]:g} s to {self.end[-1]:g} s)"
+
+    @property
+    def end(self) -> np.ndarray:
+        return self.start + self.duration
+
+    @property
+    def mid(self) -> np.ndarray:
+        return self.start + self.duration / 2
+
+
+def _check_order(start: np.ndarray, duration: np.ndarray) -> None:
+    end = start + duration
+    overlaps = end[:-1] - start[1:] > ROUNDING * np.minimum(duration[:-1], duration[1:])
+    if not overlaps.any():
+        return
+    frame = int(overlaps.argmax())
+    looks_like_ends = len(start) > 2 and np.allclose(duration[:-1], start[1:], rtol=ROUNDING)
+    raise InputError(
+        f"frames overlap or are out of order: frame {frame} ends at {end[frame]:g} s, "
+        f"but frame {frame + 1} starts at {start[frame + 1]:g} s"
+        + ("; the durations look like end times" if looks_like_ends else "")
+    )

@@ -1,0 +1,1 @@
+"""Siemens Inveon and microPET files."""

@@ -1,0 +1,1 @@
+"""The kernel matrix and its builders."""

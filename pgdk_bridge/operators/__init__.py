@@ -1,0 +1,1 @@
+"""Linear operators behind one interface."""

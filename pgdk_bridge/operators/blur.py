@@ -1,0 +1,79 @@
+"""Resolution modelling."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+from numba import njit, prange
+
+from ..core.arrays import Array
+from ..core.checks import checked_shape
+from ..core.errors import InputError
+from ..core.grid import per_axis
+from ..core.simd import LANES, load, multiply_add, splat, store
+from .base import Operator
+
+FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+_REACH_IN_SIGMAS = 4
+
+
+class GaussianBlur(Operator):
+    """Convolution with a Gaussian. `fwhm` and `voxel_size` are in mm: one number, or one per axis.
+
+    Notes
+    -----
+    The Gaussian is sampled at voxel centres out to 4 sigma, and the image is mirrored at its faces. The operator is
+    thus symmetric, keeps the total, and leaves a flat image flat. Axes of length 1 are not blurred.
+    """
+
+    def __init__(self, shape: Any, fwhm: Any = 1.5, voxel_size: Any = 0.776) -> None:
+        self.in_shape = self.out_shape = checked_shape("shape", shape)
+        widths = per_axis("fwhm", fwhm, len(self.in_shape))
+        sizes = per_axis("voxel_size", voxel_size, len(self.in_shape))
+        if (widths < 0).any() or (sizes <= 0).any():
+            raise InputError(f"fwhm must be 0 or more and voxel_size positive (mm), found {fwhm} and {voxel_size}")
+        self._taps = {
+            axis: _mirrored_taps(length, sigma)
+            for axis, (length, sigma) in enumerate(zip(self.in_shape, widths / sizes / FWHM_PER_SIGMA, strict=True))
+            if length > 1 and sigma > 0
+        }
+
+    def _forward(self, x: Array) -> Array:
+        for axis, (sources, weights) in self._taps.items():
+            blurred = np.empty_like(x)
+            _convolve(x.reshape(-1), blurred.reshape(-1), prod(x.shape[axis + 1 :]), sources, weights)
+            x = blurred
+        return x if self._taps else x.copy()
+
+    _adjoint = _forward
+
+
+def _mirrored_taps(length: int, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each position along an axis the positions that it reads, and the weight of each tap."""
+    reach = int(_REACH_IN_SIGMAS * sigma + 0.5)
+    offsets = np.arange(-reach, reach + 1)
+    weights = np.exp(-0.5 * (offsets / sigma) ** 2)
+    folded = (np.arange(length)[:, None] + offsets) % (2 * length)
+    return np.minimum(folded, 2 * length - 1 - folded), (weights / weights.sum()).astype(np.float32)
+
+
+@njit(cache=True, parallel=True)
+def _convolve(x: np.ndarray, y: np.ndarray, inner: int, sources: np.ndarray, weights: np.ndarray) -> None:
+    """Convolve along the middle axis of flat arrays of shape (any, len(sources), inner)."""
+    length = len(sources)
+    for line in prange(len(x) // inner):
+        position = np.int64(line) % length
+        base = np.int64(line) - position
+        if inner < LANES:
+            for i in range(inner):
+                value = np.float32(0)
+                for tap in range(len(weights)):
+                    value += weights[tap] * x[(base + sources[position, tap]) * inner + i]
+                y[line * inner + i] = value
+        else:
+            for block in range(0, inner, LANES):
+                first, vector = min(block, inner - LANES), splat(0)
+                for tap in range(len(weights)):
+                    source = (base + sources[position, tap]) * inner + first
+                    vector = multiply_add(splat(weights[tap]), load(x, source), vector)
+                store(y, np.int64(line) * inner + first, vector)

@@ -1,0 +1,45 @@
+"""Choosing who projects: the parallelproj package, its C library, or the portable fallback."""
+
+import os
+import warnings
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import entry_points
+
+from ...core.errors import FallbackWarning, InputError
+from . import c_library, portable
+from .interface import Provider, Unavailable
+
+PROVIDER_GROUP = "pgdk_bridge.providers"
+CHOICE_VARIABLE = "PGDK_PROVIDER"
+FALLBACK_NOTICE = (
+    "parallelproj was not found, so the portable fallback projects (no time of flight, no GPU). "
+    "Run `pgdk setup` to get libparallelproj, or `pgdk doctor` to see why it is missing"
+)
+
+
+def candidates() -> dict[str, Callable[[], Provider]]:
+    """The loader of each provider, best first. A loader raises `Unavailable`."""
+    loaders = {entry.name: entry.load() for entry in entry_points(group=PROVIDER_GROUP)}
+    return loaders | {"libparallelproj": c_library.load, "portable": portable.Portable}
+
+
+def best_provider() -> Provider:
+    """The first provider that works here, or the one named by the environment variable PGDK_PROVIDER."""
+    choice = os.environ.get(CHOICE_VARIABLE) or None
+    provider = _first_working(choice)
+    if provider.name == "portable" and choice is None:
+        warnings.warn(FALLBACK_NOTICE, FallbackWarning, stacklevel=1)
+    return provider
+
+
+@cache
+def _first_working(choice: str | None) -> Provider:
+    loaders, reason = candidates(), "no such provider"
+    for name, load in loaders.items():
+        if choice in (None, name):
+            try:
+                return load()
+            except Unavailable as error:
+                reason = str(error)
+    raise InputError(f"{CHOICE_VARIABLE} is {choice!r}: {reason}. Unset it, or use one of {', '.join(loaders)}")

@@ -1,0 +1,1 @@
+"""Scans, EM and the recipe of each method."""
