@@ -1,0 +1,60 @@
+"""Numbers as they are written in the cells of a table."""
+
+import re
+from collections.abc import Iterable
+
+from ..core.errors import InputError
+
+_MISSING = frozenset(["", ".", "-", "--", "\u2013", "\u2014", "n/a", "n.a.", "na", "nan", "#n/a", "null", "none"])
+_NUMBER = re.compile(r"[+-]?(?:\d[\d.,]{0,400}|[.,]\d{1,400})(?:[eE][+-]?\d{1,3})?")
+_SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}(?:[ '\u2019\u00a0\u202f\u2009]\d{3})+(?:[.,]\d+)?")
+_THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(_plain(cell)) is not None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that these cells prove to be decimal marks. "1,234" proves nothing; "1,23" and "0,234" do."""
+    return {mark for cell in cells if is_number(cell) and (mark := _proven_mark(_plain(cell)))}
+
+
+def parse_number(cell: str, marks: set[str]) -> float:
+    """The value of a cell, NaN if it is missing. `marks` are the decimal marks in use around it."""
+    if is_missing(cell):
+        return float("nan")
+    text = _plain(cell)
+    if not _NUMBER.fullmatch(text):
+        raise InputError(f"{cell[:40]!r} is not a number")
+    mark = _proven_mark(text) or "."
+    if _THOUSANDS_OR_DECIMAL.fullmatch(text):
+        if len(marks) != 1:
+            raise InputError(
+                f"{cell!r} may be {text[:-4]}{text[-3:]} or {text[:-4]}.{text[-3:]}0; "
+                "save the table with decimal points and without thousands separators"
+            )
+        (mark,) = marks
+    grouping = _OTHER_MARK[mark]
+    whole = text.partition(mark)[0]
+    in_groups_of_three = re.fullmatch(rf"[+-]?\d{{1,3}}(?:[{grouping}]\d{{3}})+", whole)
+    if text.count(mark) > 1 or (grouping in text and not in_groups_of_three):
+        raise InputError(f"{cell[:40]!r} is not a number")
+    return float(text.replace(grouping, "").replace(mark, "."))
+
+
+def _plain(cell: str) -> str:
+    cell = cell.replace("\u2212", "-")
+    return re.sub(r"[^\d.,+-]", "", cell) if _SPACED_THOUSANDS.fullmatch(cell) else cell
+
+
+def _proven_mark(text: str) -> str | None:
+    marks = re.findall(r"[.,]", text)
+    if not marks or _THOUSANDS_OR_DECIMAL.fullmatch(text):
+        return None
+    return _OTHER_MARK[marks[-1]] if marks.count(marks[-1]) > 1 else marks[-1]

@@ -1,0 +1,188 @@
+"""The one reader of small numeric tables: frame timing, curves, blood samples and the like."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.files import PathName, about
+from .cells import decimal_marks, is_missing, is_number, parse_number
+from .text import read_text
+
+MAX_LINES = 200_000
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_LINES_TO_SNIFF = 60
+_UNIT_IN_TITLE = re.compile(r"(.*?)[\[(]([^\[\]()]*)[\])]")
+_UNIT_CELL = re.compile(r"|[\[(].*[\])]|m?s|secs?|seconds?|mins?|minutes?|h|suv|\S*(bq|ci)/\S+", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells under their titles. A column is turned into numbers when asked for, so others may hold text.
+
+    `titles` is empty if the file has none. `notes` are the comments and the lines above the titles.
+    """
+
+    path: Path
+    titles: tuple[str, ...]
+    rows: tuple[Row, ...]
+    notes: tuple[str, ...]
+    marks: set[str]
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0].cells)
+
+    def name(self, index: int) -> str:
+        """The title without its unit."""
+        if not self.titles or not self.titles[index]:
+            return f"column {index + 1}"
+        match = _UNIT_IN_TITLE.fullmatch(self.titles[index])
+        return match[1].strip() if match and match[1] else self.titles[index]
+
+    def unit(self, index: int) -> str | None:
+        """What stands in brackets at the end of the title."""
+        match = _UNIT_IN_TITLE.fullmatch(self.titles[index]) if self.titles else None
+        return match[2].strip() if match else None
+
+    def find(self, *names: str) -> int | None:
+        """The column with one of these names, whatever its case, spaces, punctuation and unit."""
+        wanted = {simplified(name) for name in names}
+        found = [index for index in range(len(self.titles)) if simplified(self.name(index)) in wanted]
+        if len(found) > 1:
+            titles = " and ".join(repr(self.titles[index]) for index in found)
+            raise InputError(f"{self.path}: the columns {titles} mean the same; keep one")
+        return found[0] if found else None
+
+    def is_text(self, index: int) -> bool:
+        return not any(is_number(row.cells[index]) for row in self.rows)
+
+    def column(self, index: int, *, missing: bool = False) -> np.ndarray:
+        """The numbers of a column. Empty and n/a cells are refused, or NaN with `missing`."""
+        marks = decimal_marks(row.cells[index] for row in self.rows) or self.marks
+        values = np.empty(len(self.rows))
+        for at, row in enumerate(self.rows):
+            try:
+                values[at] = parse_number(row.cells[index], marks)
+                if np.isinf(values[at]) or (np.isnan(values[at]) and not missing):
+                    raise InputError(f"a finite number is needed, found {row.cells[index]!r}")
+            except InputError as error:
+                raise InputError(f"{self.path}: line {row.line}, {self.name(index)}: {error}") from None
+        return values
+
+
+def simplified(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def read_table(path: PathName) -> Table:
+    """A table of two or more columns, separated by tabs, semicolons, bars, commas or spaces."""
+    return parse_table(read_text(path), Path(path))
+
+
+def parse_table(text: str, path: Path, *, titles: Sequence[str] | None = None) -> Table:
+    """The table in `text`. With `titles`, those of the text are not looked for."""
+    with about(path):
+        lines, comments = _lines_and_comments(text)
+        sample = [line for _, line in lines[-_LINES_TO_SNIFF:]]
+        separator = max(_SEPARATORS, key=lambda candidate: sum(_share_of_numbers(s, candidate) for s in sample))
+        above, body = _above_and_body([Row(number, _split(line, separator)) for number, line in lines])
+        width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+        if titles is None:
+            earlier = [_split(comment, separator) for number, comment in comments if number < body[0].line]
+            titles = _pop_titles(above) or next((cells for cells in earlier[-1:] if len(cells) == width), [])
+        body = [_padded(row, len(titles) or width, separator) for row in body]
+    used = [index for index in range(len(body[0].cells)) if (titles and titles[index]) or _has_cells(body, index)]
+    rows = tuple(Row(row.line, [row.cells[index] for index in used]) for row in body)
+    # Where nothing shows the decimal mark it is the point, except between semicolons, which suggest the comma.
+    marks = decimal_marks(cell for row in rows for cell in row.cells)
+    if not marks and separator != ";" and not any("," in c and is_number(c) for row in rows for c in row.cells):
+        marks = {"."}
+    notes = [comment for _, comment in comments] + [" ".join(filter(None, row.cells)) for row in above]
+    return Table(path, tuple(titles[index] for index in used) if titles else (), rows, tuple(notes), marks)
+
+
+def _lines_and_comments(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"has more than {MAX_LINES} lines, which is the limit for a table")
+    lines, comments = [], []
+    for number, line in enumerate(text.split("\n"), 1):
+        content = line.lstrip(' \t"')
+        if content.startswith("#") and not re.match(r"#(n/a|\s*[,;\t]\s*\w)", content, re.IGNORECASE):
+            comments.append((number, content[1:].strip()))
+        elif content.strip(' \t\u00a0",;|') and not re.match(r"sep=.", content):
+            lines.append((number, re.split(r"\s#\s", line)[0] if content[0].isdigit() else line))
+    return lines, comments
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = " ".join(line.split())
+        line = re.sub(r" (?=[\[(])", "\u00a0", line)  # a unit stays with its title
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def _share_of_numbers(line: str, separator: str) -> float:
+    cells = [cell for cell in _split(line, separator) if cell]
+    numbers = sum(map(is_number, cells))
+    return (numbers + sum(map(is_missing, cells))) / len(cells) if numbers and len(cells) > 1 else 0.0
+
+
+def _above_and_body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """Split at the first row with a number in the first column of numbers. Remarks below the table are dropped."""
+    numbers = [[index for index, cell in enumerate(row.cells) if is_number(cell)] for row in rows]
+    leading = Counter(found[0] for found in numbers if len(found) > 1)
+    if not leading:
+        raise InputError("found no table with two or more columns of numbers")
+    key = leading.most_common(1)[0][0]
+    first = next(
+        at
+        for at, found in enumerate(numbers)
+        if key in found and (len(found) > 1 or any(cell and is_missing(cell) for cell in rows[at].cells))
+    )
+    # A row of a number and empty cells is data if the titles stand above it, and a count of rows otherwise.
+    while first > 1 and numbers[first - 1] == [key] and sum(map(bool, rows[first - 1].cells)) == 1:
+        if len(rows[first - 1].cells) != len(rows[first].cells):
+            break
+        first -= 1
+    last = max(at for at, found in enumerate(numbers) if found)
+    return rows[:first], rows[first : last + 1]
+
+
+def _pop_titles(above: list[Row]) -> list[str]:
+    """Take the row of titles off the end of `above`, and a row of units under it."""
+    if not above or sum(bool(cell) and not is_number(cell) for cell in above[-1].cells) < 2:
+        return []
+    titles = above.pop().cells
+    if above and len(above[-1].cells) == len(titles) and all(_UNIT_CELL.fullmatch(cell) for cell in titles):
+        units = [unit.strip("[]()") for unit in titles]
+        titles = [f"{name} [{unit}]" if unit else name for name, unit in zip(above.pop().cells, units, strict=True)]
+    return titles
+
+
+def _padded(row: Row, width: int, separator: str) -> Row:
+    """Spreadsheets add and drop empty cells at the end of a row. Between spaces, nothing shows which is missing."""
+    cells = row.cells
+    if any(cells[width:]) or (separator == " " and len(cells) < width):
+        hint = "; decimal commas need semicolons or tabs between the cells" if separator == "," else ""
+        raise InputError(f"line {row.line} has {len(cells)} cells, but the table has {width} columns{hint}")
+    return Row(row.line, cells[:width] + [""] * (width - len(cells)))
+
+
+def _has_cells(rows: list[Row], index: int) -> bool:
+    return any(row.cells[index] for row in rows)

@@ -1,0 +1,112 @@
+"""The columns of a table that hold time, and their unit."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.errors import InputError, warn
+from ..core.frames import Frames
+from .tables import Table, simplified
+
+SECONDS_PER = (
+    dict.fromkeys(["ms", "msec", "millisecond", "milliseconds"], 1e-3)
+    | dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0)
+    | dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0)
+    | dict.fromkeys(["h", "hr", "hour", "hours"], 3600.0)
+)
+_ROLES = {
+    "start": re.compile(r"(frames?|scan)?(times?|t)?(start|begin|onset)s?(times?)?|from"),
+    "end": re.compile(r"(frames?|scan)?(times?|t)?(end|stop)s?(times?)?|to"),
+    "duration": re.compile(r"(frames?|scan)?(duration|dur|length)s?|dt"),
+    "mid": re.compile(r"(frames?)?(times?|t)?(mid|middle|midpoint|centre|center)(frame)?(times?)?"),
+    "time": re.compile(r"(sample|frame)?times?|t"),
+}
+# PET-BIDS defines these in seconds.
+_BIDS_TITLES = frozenset(["frame_start", "frame_end", "frame_duration", "FrameTimesStart", "FrameDuration"])
+_UNIT_IN_NOTE = re.compile(
+    r"\b(?:times?|units?|start|end|durations?)\b[^\d]{0,24}?(?:\bin\s|[\[(:=])\s*("
+    + "|".join(SECONDS_PER)
+    + r")\b(?!/)",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """`columns` gives the index of each of start, end, duration, mid and time that the table has."""
+
+    table: Table
+    columns: dict[str, int]
+    scales: dict[str, float]
+    unit_is_known: bool
+
+    def seconds(self, role: str) -> np.ndarray:
+        return self.table.column(self.columns[role]) * self.scales[role]
+
+    def warn_of_assumed_unit(self) -> None:
+        if not self.unit_is_known:
+            warn(
+                f"{self.table.path}: the file gives no unit of time, so its times are read as seconds; "
+                "state the unit in the titles, as in start[s] or start[min]"
+            )
+
+    def frames(self) -> Frames:
+        has = self.columns.keys()
+        begin = "start" if "start" in has else "time" if {"time", "end"} <= has else None
+        if begin and "end" in has:
+            start = self.seconds(begin)
+            duration = self.seconds("end") - start
+            if "duration" in has and not np.allclose(duration, self.seconds("duration"), rtol=0.05):
+                raise InputError("the columns of start, end and duration disagree; keep two of them")
+        elif "duration" in has and has & {"start", "mid", "end"}:
+            duration = self.seconds("duration")
+            role, share = next(pair for pair in (("start", 0), ("end", 1), ("mid", 0.5)) if pair[0] in has)
+            start = self.seconds(role) - share * duration
+        else:
+            raise InputError(
+                "frame times need columns titled start and end, or start and duration, "
+                f"found {', '.join(self.table.titles[:8]) or 'no titles'}"
+            )
+        return Frames(start, duration)
+
+
+def time_columns(table: Table, *, unit: str | None = None, columns: dict[str, int] | None = None) -> TimeColumns:
+    """Find the time columns by their titles, unless `columns` names them. `unit` serves where the file gives none."""
+    if unit is not None and unit.lower() not in SECONDS_PER:
+        raise InputError(f"the unit of time must be ms, s, min or h, found {unit!r}")
+    titled, stated = _titled_columns(table)
+    columns = columns or titled
+    in_file = set(stated.values()) or {
+        SECONDS_PER[match[1].lower()] for note in table.notes for match in _UNIT_IN_NOTE.finditer(note)
+    }
+    if unit is not None and in_file - {SECONDS_PER[unit.lower()]}:
+        raise InputError(f"the unit of time is given as {unit}, but the file states another")
+    if len(in_file) > 1 and columns.keys() - stated.keys():
+        raise InputError("the file states several units of time; give each time column its own, as in start[s]")
+    shared = SECONDS_PER[unit.lower()] if unit else min(in_file, default=1.0)
+    in_bids_terms = bool(table.titles) and any(table.titles[index] in _BIDS_TITLES for index in columns.values())
+    scales = {role: stated.get(role, shared) for role in columns}
+    return TimeColumns(table, columns, scales, bool(unit or in_file or in_bids_terms))
+
+
+def _titled_columns(table: Table) -> tuple[dict[str, int], dict[str, float]]:
+    """The index of each time column, and the seconds per unit of those whose title has a unit."""
+    columns: dict[str, int] = {}
+    stated = {}
+    for index, title in enumerate(table.titles):
+        name, unit = table.name(index), (table.unit(index) or "").lower().removeprefix("in ").rstrip(".")
+        suffix = re.fullmatch(r"(.+?)(?:[ _,/-]+in)?[ _,/.-]+([A-Za-z]+)|(.*[a-z])([A-Z][a-z]+)", name)
+        if suffix and (suffix[2] or suffix[4]).lower() in SECONDS_PER:
+            name, unit = suffix[1] or suffix[3], (suffix[2] or suffix[4]).lower()
+        role = next((role for role, pattern in _ROLES.items() if pattern.fullmatch(simplified(name))), None)
+        if role is None:
+            continue
+        if role in columns:
+            raise InputError(f"the columns {table.titles[columns[role]]!r} and {title!r} mean the same; keep one")
+        columns[role] = index
+        if unit in SECONDS_PER:
+            stated[role] = SECONDS_PER[unit]
+        elif unit and role != "end":  # PMOD writes the unit of activity there
+            raise InputError(f"the unit of {title!r} must be ms, s, min or h")
+    return columns, stated

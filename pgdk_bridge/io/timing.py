@@ -1,0 +1,111 @@
+"""Frame timing as people bring it."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.files import PathName, about
+from ..core.frames import ROUNDING, Frames
+from .tables import Table, parse_table
+from .text import read_json, read_text
+from .time_columns import time_columns
+
+_SPEC = re.compile(r"[\d.][\d\s.,xX*\u00d7sS]*")
+_SIF_HEADER = re.compile(r"\s*\d{1,4}[/.-]\d\d?[/.-]\d{1,4}\s+\d\d?:\d\d(?::\d\d)?\s+(\d{1,9})\s+\d+\s+\d.*")
+
+
+def read_timing(spec_or_path: PathName | Frames, *, time_unit: str | None = None) -> Frames:
+    """Frames from a spec such as "12x10,3x20", or from a BIDS JSON, SIF, PMOD .acqtimes, CSV or TSV file.
+
+    The content decides the format, not the name. `time_unit` serves for a table that states none.
+    """
+    if isinstance(spec_or_path, Frames):
+        return spec_or_path
+    if isinstance(spec_or_path, str) and _is_spec(spec_or_path):
+        return Frames.parse(spec_or_path)
+    path = Path(spec_or_path)
+    text = read_text(path)
+    with about(path):
+        if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
+            return frames_from_sidecar(read_json(path))
+        for line in text.split("\n")[:20]:
+            if header := _SIF_HEADER.fullmatch(line):
+                return _frames_from_sif(parse_table(text.replace(line, "", 1), path, titles=()), int(header[1]))
+        return _frames_from_table(parse_table(text, path), time_unit)
+
+
+def frames_from_sidecar(sidecar: Mapping[str, Any]) -> Frames:
+    """Frames from FrameTimesStart and FrameDuration of a PET-BIDS sidecar."""
+    start, duration = (_seconds_in_sidecar(sidecar, key) for key in ("FrameTimesStart", "FrameDuration"))
+    if len(start) != len(duration):
+        raise InputError(f"FrameTimesStart has {len(start)} values, but FrameDuration has {len(duration)}")
+    with about("FrameTimesStart and FrameDuration"):
+        try:
+            return Frames(start, duration)
+        except InputError:
+            if not _are_end_times(start, duration):
+                raise
+    raise InputError(
+        "FrameDuration holds end times, not durations, so the frames overlap: "
+        f"the last frame starts at {start[-1]:g} s and is said to last {duration[-1]:g} s. "
+        "Subtract FrameTimesStart from FrameDuration"
+    )
+
+
+def _is_spec(text: str) -> bool:
+    """A mistyped spec is one too, so that the message is about specs and not about a missing file."""
+    with suppress(OSError):  # a long spec is too long for a file name
+        if Path(text).is_file():
+            return False
+    return bool(_SPEC.fullmatch(text.strip()) or re.fullmatch(r"\s*\d+\s*[x*][^/\\.]*", text))
+
+
+def _seconds_in_sidecar(sidecar: Mapping[str, Any], key: str) -> np.ndarray:
+    if key not in sidecar:
+        raise InputError(f"{key} is missing; frame timing needs FrameTimesStart and FrameDuration, in seconds")
+    values = sidecar[key] if isinstance(sidecar[key], list | tuple | np.ndarray) else [sidecar[key]]
+    for value in values:
+        if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not abs(value) < 1e15:
+            raise InputError(f"{key} must be a list of numbers (s), found {str(value)[:40]!r} in it")
+    return np.array(values, dtype=np.float64)
+
+
+def _are_end_times(start: np.ndarray, values: np.ndarray) -> bool:
+    slack = ROUNDING * (values - start)[:-1]
+    return len(start) > 1 and bool((values > start).all() and (values[:-1] <= start[1:] + slack).all())
+
+
+def _frames_from_sif(table: Table, count: int) -> Frames:
+    _check_count(table, count)
+    start = table.column(0)
+    return Frames(start, table.column(1) - start)
+
+
+def _frames_from_table(table: Table, unit: str | None) -> Frames:
+    counts = [int(note) for note in table.notes if re.fullmatch(r"[0-9]{1,9}", note)]
+    if counts:  # PMOD's .acqtimes
+        _check_count(table, counts[-1])
+    times = time_columns(table, unit=unit)
+    if not times.columns and table.width == 2 and (counts or not table.titles):
+        start, second = table.column(0), table.column(1)
+        role = "end" if counts or _are_end_times(start, second) else "duration"
+        if not counts and (second > start).all() and start[-1] != 0 and _may_be_durations(start, second):
+            raise InputError("the second column may hold end times or durations; add titles such as start,end")
+        times = time_columns(table, unit=unit, columns={"start": 0, role: 1})
+    frames = times.frames()
+    times.warn_of_assumed_unit()
+    return frames
+
+
+def _may_be_durations(start: np.ndarray, values: np.ndarray) -> bool:
+    return bool((start[:-1] + values[:-1] <= start[1:]).all()) and (len(start) == 1 or _are_end_times(start, values))
+
+
+def _check_count(table: Table, count: int) -> None:
+    if count != len(table.rows):
+        raise InputError(f"the file announces {count} frames, but lists {len(table.rows)}")
