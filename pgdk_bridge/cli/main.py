@@ -1,0 +1,72 @@
+"""The `pgdk` command: finds the commands, shows progress and warnings, and words errors."""
+
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+from .. import __version__
+from ..core.errors import FallbackWarning, InputError, InputWarning
+from . import commands
+from .progress import console, progress_bars
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"pgdk-bridge {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    _version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_show_version)] = False,
+) -> None:
+    """Kernel reconstruction of dynamic PET. Times are in seconds and lengths in mm.
+
+    Example: pgdk reconstruct scan.npz --psf 1.5 -o result
+    """
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    app.callback()(_root)
+    for module in pkgutil.iter_modules(commands.__path__):
+        command = import_module(f"{commands.__name__}.{module.name}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=module.name)
+        else:
+            app.command(module.name)(command)
+    return app
+
+
+def _say(kind: str, message: object) -> None:
+    console.print(f"{kind}: {message}", markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
+    _say("warning", message)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        for category in (InputWarning, FallbackWarning):
+            warnings.simplefilter("default", category)
+        try:
+            with progress_bars():
+                build_app()(args=arguments, prog_name="pgdk")
+        except InputError as error:
+            _say("error", error)
+            sys.exit(2)
+        except (OSError, MemoryError) as error:
+            _say("error", str(error) or "out of memory")
+            sys.exit(1)

@@ -1,0 +1,44 @@
+"""Progress bars with the time left."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from ..core.progress import Advance, listening
+
+console = Console(stderr=True)
+
+
+@contextmanager
+def progress_bars() -> Iterator[None]:
+    """Show the library's tasks on standard error: as bars on a terminal, as one line each in a log."""
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    bars = Progress(*columns, console=console, transient=True, speed_estimate_period=300, redirect_stdout=False)
+
+    def start(label: str, total: float) -> Advance:
+        if not console.is_terminal:
+            console.print(label, markup=False, highlight=False, soft_wrap=True)
+            return lambda _done: None
+        task, left = bars.add_task(label, total=total), float(total)
+        bars.start()
+
+        def advance(done: float) -> None:
+            nonlocal left
+            left -= done
+            if task in bars.task_ids:
+                bars.advance(task, done)
+                if left <= 1e-9 * total:
+                    bars.remove_task(task)
+            if not bars.task_ids:  # the terminal is free again for the command's own output
+                bars.stop()
+
+        return advance
+
+    try:
+        with listening(start):
+            yield
+    finally:
+        if console.is_terminal:
+            bars.stop()

@@ -1,0 +1,59 @@
+"""Options that have one name as keyword, flag and study-file key."""
+
+from collections.abc import Collection, Mapping
+from difflib import get_close_matches
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+
+from .errors import InputError
+
+
+class Options(BaseModel):
+    """A set of options. A field's description is its help text; None, or leaving it out, gives the default.
+
+    A field of type `Path` names a file. In a study file it is relative to that file, and a record holds it in full.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _plain(cls, value: Any, info: Any) -> Any:
+        if isinstance(value, bool) and "bool" not in str(cls.model_fields[info.field_name].annotation):
+            raise ValueError("this is no yes-or-no option")
+        return value.item() if getattr(value, "shape", None) == () else value
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        check_names(given, cls.model_fields)
+        try:
+            return cls(**{name: value for name, value in given.items() if value is not None})
+        except ValidationError as error:
+            raise InputError(_describe(error, given)) from None
+
+    @classmethod
+    def pick(cls, given: Mapping[str, Any]) -> Self:
+        """Parse those of the options `given` that belong to this set."""
+        return cls.parse({name: value for name, value in given.items() if name in cls.model_fields})
+
+    def given(self) -> dict[str, Any]:
+        """The options that have a value."""
+        return {name: value for name, value in self if value is not None}
+
+
+def check_names(given: Collection[Any], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            close = get_close_matches(str(name).lower(), known, n=1)
+            cure = f"did you mean {close[0]!r}?" if close else f"the known ones are {', '.join(known)}"
+            raise InputError(f"unknown key {name!r}; {cure}")
+
+
+def _describe(error: ValidationError, given: Mapping[str, Any]) -> str:
+    first = error.errors()[0]
+    reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+    if not first["loc"]:
+        return reason
+    name = str(first["loc"][0])
+    return f"{name} is {str(given.get(name))[:80]!r}, but {reason}"

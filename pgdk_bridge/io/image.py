@@ -1,0 +1,132 @@
+"""Images in memory, and as NIfTI files with a JSON sidecar."""
+
+import json
+import zlib
+from dataclasses import dataclass, field
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from ..core.errors import InputError, warn
+from ..core.files import PathName, about, check_output, existing_file, staged
+from ..core.frames import Frames
+from .text import read_json
+from .timing import frames_from_sidecar
+
+NIFTI_SUFFIXES = (".nii.gz", ".nii")
+MAX_VALUES = 2**32
+_MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
+_GZIP_MOST_SHRINKS = 1100
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicImage:
+    """`data` of shape (x, y, z, frames), its affine in mm, its timing where known, and its PET-BIDS sidecar.
+
+    `timing_problem` says why `frames` is None although the sidecar has timing.
+    """
+
+    data: np.ndarray
+    affine: np.ndarray
+    frames: Frames | None = None
+    sidecar: dict[str, Any] = field(default_factory=dict)
+    timing_problem: str | None = None
+
+    def __repr__(self) -> str:
+        return f"DynamicImage({self.data.shape}, {self.frames})"
+
+
+def is_nifti(path: PathName) -> bool:
+    return Path(path).name.lower().endswith(NIFTI_SUFFIXES)
+
+
+def sidecar_path(path: PathName) -> Path:
+    path = Path(path)
+    suffix = next((s for s in NIFTI_SUFFIXES if path.name.lower().endswith(s)), path.suffix)
+    return path.with_name(path.name[: len(path.name) - len(suffix)] + ".json")
+
+
+def timing_keys(frames: Frames) -> dict[str, Any]:
+    return {"FrameTimesStart": frames.start.tolist(), "FrameDuration": frames.duration.tolist()}
+
+
+def read_volume(path: PathName) -> tuple[np.ndarray, np.ndarray]:
+    """The scaled values of a NIfTI file as (x, y, z, frames), and its affine in mm."""
+    path = existing_file(path)
+    try:
+        nifti = nib.load(path)
+        if not isinstance(nifti, nib.Nifti1Pair):
+            raise InputError("not a NIfTI image")
+        _check_header(nifti, path)
+        data = np.asarray(nifti.get_fdata(dtype=np.float32, caching="unchanged"), order="C")
+        scale = _MM_PER_UNIT.get(nifti.header.get_xyzt_units()[0], 1.0)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError, OSError, EOFError, ValueError,
+            KeyError, zlib.error) as error:  # fmt: skip
+        raise InputError(f"{path}: not a NIfTI image, or cut short ({' '.join(str(error).split())})") from None
+    return data.reshape((*data.shape, 1, 1, 1)[:4]), np.diag([scale, scale, scale, 1]) @ nifti.affine
+
+
+def _check_header(nifti: Any, path: Path) -> None:
+    shape, stored = nifti.shape, nifti.get_data_dtype()
+    if prod(shape[4:]) != 1:
+        raise InputError(f"the image has shape {shape}, but frames must be its fourth and last axis")
+    if stored.kind not in "iuf":
+        raise InputError(f"the image must hold real numbers, found {stored}")
+    if prod(shape) > MAX_VALUES:
+        raise InputError(f"the image has shape {shape}, which is over the limit of {MAX_VALUES} values")
+    room = path.stat().st_size * (_GZIP_MOST_SHRINKS if path.suffix.lower() == ".gz" else 1)
+    if is_nifti(path) and prod(shape) * stored.itemsize > room:
+        raise InputError(f"cut short: the file is too small for an image of shape {shape}")
+
+
+def read_nifti(path: PathName) -> DynamicImage:
+    """A NIfTI file, with the sidecar beside it if there is one."""
+    data, affine = read_volume(path)
+    return with_sidecar(data, affine, sidecar_path(path))
+
+
+def with_sidecar(data: np.ndarray, affine: np.ndarray, path: Path) -> DynamicImage:
+    sidecar = read_json(path) if path.is_file() else {}
+    if "FrameDuration" not in sidecar and "FrameTimesStart" not in sidecar:
+        return DynamicImage(data, affine, None, sidecar)
+    for key in ("FrameTimesStart", "FrameDuration"):
+        if isinstance(sidecar.get(key), list) and len(sidecar[key]) != data.shape[-1]:
+            raise InputError(f"{path}: {key} lists {len(sidecar[key])} frame(s), but the image has {data.shape[-1]}")
+    try:
+        with about(path):
+            return DynamicImage(data, affine, frames_from_sidecar(sidecar), sidecar)
+    except InputError as error:
+        warn(f"{error}. The image is read without timing")
+        return DynamicImage(data, affine, None, sidecar, str(error))
+
+
+def check_nifti_output(path: PathName, *, overwrite: bool) -> None:
+    if not is_nifti(path):
+        raise InputError(f"{path}: the name of an image must end in .nii.gz or .nii")
+    check_output(path, overwrite=overwrite)
+    check_output(sidecar_path(path), overwrite=overwrite)
+
+
+def write_volume(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
+    """Write straight to `path`, which should lie in a staged folder."""
+    nifti = nib.Nifti1Image(data.astype(np.uint8 if data.dtype == bool else data.dtype, copy=False), affine)
+    nifti.header.set_xyzt_units("mm", "sec")
+    nifti.set_sform(affine, "scanner")
+    nifti.set_qform(affine, "scanner")
+    nib.save(nifti, path)
+
+
+def write_nifti(path: PathName, image: DynamicImage, *, overwrite: bool = False) -> None:
+    """Write the image and, if it has timing or other facts, its sidecar."""
+    path = Path(path)
+    check_nifti_output(path, overwrite=overwrite)
+    sidecar, name = image.sidecar | (timing_keys(image.frames) if image.frames else {}), sidecar_path(path).name
+    with staged(path.parent, replaces=[name]) as stage:
+        write_volume(stage / path.name, image.data, image.affine)
+        if sidecar:
+            (stage / name).write_text(json.dumps(sidecar, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")

@@ -1,0 +1,163 @@
+"""Scans whose frames share one set of bins."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Place, to_numpy
+from ..core.checks import Shape, numbers, same_grid
+from ..core.errors import InputError
+from ..core.frames import Frames
+from ..operators.base import Index, Operator
+from ..operators.wrap import as_operator
+from .scan import Scan, Subset, thin
+
+
+class SinogramScan(Scan):
+    """Counts of shape `P.out_shape + (n_frames,)`.
+
+    E[counts[..., d]] = duration[d] * frame_factors[d] * factors * (P x_d) + background[..., d]
+
+    Parameters
+    ----------
+    P
+        The projector: anything that `as_operator` takes.
+    factors
+        Normalisation and attenuation, of shape `P.out_shape`; axes of length 1 are repeated. Bins with factor 0 are
+        dead, and their counts are ignored.
+    frame_factors
+        Decay and dead time, one per frame.
+    background
+        The expected randoms and scatter, in counts, of the shape of `counts`.
+    """
+
+    def __init__(
+        self,
+        P: Any,
+        counts: Any,
+        frames: Frames,
+        *,
+        factors: Any = None,
+        frame_factors: Any = None,
+        background: Any = None,
+    ) -> None:
+        self.projector = as_operator(P)
+        super().__init__(frames, self.projector.in_shape, self.projector.grid, self.projector.provider, frame_factors)
+        bins = self.projector.out_shape
+        self.place = Place.of(counts)
+        self.counts = _per_bin_and_frame("counts", counts, bins, len(frames))
+        self.factors = np.broadcast_to(np.float32(1) if factors is None else _per_bin(factors, bins), bins)
+        if not self.factors.any():
+            raise InputError("factors are 0 in every bin, so nothing is measured")
+        self.background = None
+        if background is not None:
+            self.background = _per_bin_and_frame("background", background, bins, len(frames))
+        self._geometry = _Geometry(self.projector, self.factors, self.place)
+
+    @property
+    def frame_counts(self) -> np.ndarray:
+        live = (self.factors > 0)[..., None]
+        return self.counts.sum(tuple(range(self.factors.ndim)), dtype=np.float64, where=live)
+
+    @property
+    def sensitivity(self) -> np.ndarray:
+        return self._geometry.sensitivity
+
+    def most_subsets(self) -> int:
+        return self.projector._most_subsets()
+
+    def subsets(self, frames: np.ndarray, n: int) -> list[Subset]:
+        subsets, put = [], self.place.put
+        for part, index, sensitivity in self._geometry.parts(n):
+            shape = (*part.out_shape, len(frames))
+            factors = self.factors[index].reshape(*part.out_shape, 1)
+            counts = _frames_of(self.counts, index, frames).reshape(shape) * (factors > 0)
+            background = None
+            if self.background is not None:
+                scale = np.where(factors > 0, factors, np.inf) * self.exposure[frames].astype(np.float32)
+                background = put(_frames_of(self.background, index, frames).reshape(shape) / scale)
+            subsets.append(Subset(part, put(counts), background, sensitivity))
+        return subsets
+
+    def working_bytes(self) -> np.ndarray:
+        return np.full(len(self.frames), 4 * self.factors.size * (3 if self.background is None else 4))
+
+    def contents(self) -> Iterator[np.ndarray]:
+        yield from (self.counts, self.factors, self.sensitivity)
+        if self.background is not None:
+            yield self.background
+        # Two geometries can share a sensitivity, but not the projection of a random image.
+        probe = np.random.default_rng(0).random(self.image_shape, np.float32)
+        yield to_numpy(self._geometry.projector(self.place.put(probe)))
+
+    def merged(self, groups: Sequence[np.ndarray]) -> "SinogramScan":
+        scan = self._with_frames_merged(groups)
+        scan.counts = np.stack([self.counts[..., group].sum(-1) for group in groups], -1)
+        if self.background is not None:
+            scan.background = np.stack([self.background[..., group].sum(-1) for group in groups], -1)
+        return scan
+
+    def thinned(self, fraction: float, seed: int) -> "SinogramScan":
+        scan = copy.copy(self)
+        scan.counts, scan.exposure = thin(self.counts, fraction, np.random.default_rng(seed)), self.exposure * fraction
+        if self.background is not None:
+            scan.background = self.background * np.float32(fraction)
+        return scan
+
+
+class _Geometry:
+    """The projector's subsets and their sensitivities, made once and shared with composite and thinned scans."""
+
+    def __init__(self, projector: Operator, factors: np.ndarray, place: Place) -> None:
+        self._given, self._factors, self._place = projector, factors, place
+        self._parts: dict[int, list[tuple[Operator, Index, Any]]] = {}
+
+    @cached_property
+    def projector(self) -> Operator:
+        return self._given._for_many_frames()
+
+    @cached_property
+    def sensitivity(self) -> np.ndarray:
+        return to_numpy(self.parts(1)[0][2])[..., 0]
+
+    def parts(self, n: int) -> list[tuple[Operator, Index, Any]]:
+        if n not in self._parts:
+            # The whole and the newest split are kept: each split of a stored matrix is as large as the matrix.
+            self._parts = {k: parts for k, parts in self._parts.items() if k == 1}
+            split = [(self.projector, ...)] if n == 1 else [self.projector.subset(i, n) for i in range(n)]
+            self._parts[n] = [(part, index, self._back_project_factors(part, index)) for part, index in split]
+        return self._parts[n]
+
+    def _back_project_factors(self, part: Operator, index: Index) -> Any:
+        return part.adjoint(self._place.put(np.array(self._factors[index]).reshape(*part.out_shape, 1)))
+
+
+def _frames_of(data: np.ndarray, index: Index, frames: np.ndarray) -> np.ndarray:
+    # An index may end in an ellipsis or not; with every axis spelled out it cannot reach the frames.
+    index = index if isinstance(index, tuple) else (index,)
+    has_ellipsis = any(part is Ellipsis for part in index)
+    return data[(*index, slice(None)) if has_ellipsis else index].take(frames, -1)
+
+
+def _per_bin_and_frame(name: str, values: Any, bins: Shape, n_frames: int) -> np.ndarray:
+    array = numbers(name, values, non_negative=True)
+    if same_grid(array.shape, (*bins, n_frames)) or array.shape == (prod(bins), n_frames):
+        return array.reshape(*bins, n_frames)
+    frames_first = same_grid(array.shape, (n_frames, *bins))
+    raise InputError(
+        f"{name} must have shape {(*bins, n_frames)}, the projector's bins and then {n_frames} frame(s), "
+        f"found {array.shape}" + ("; move the frames to the last axis" if frames_first else "")
+    )
+
+
+def _per_bin(factors: Any, bins: Shape) -> np.ndarray:
+    array = numbers("factors", factors, non_negative=True)
+    if same_grid(array.shape, bins) or array.shape == (prod(bins),):
+        return array.reshape(bins)
+    if array.ndim == 0 or (array.ndim == len(bins) and all(a in (1, b) for a, b in zip(array.shape, bins, strict=True))):
+        return array
+    raise InputError(f"factors must have the shape of the projector's bins, {bins}, found {array.shape}")
