@@ -69,7 +69,6 @@ class EventScan(Scan):
         return self.frame_counts * _BYTES_PER_EVENT
 
     def contents(self) -> Iterator[np.ndarray]:
-        yield self.sensitivity
         probe = self.place.put(np.random.default_rng(0).random(self.image_shape, np.float32))
         for frame in range(len(self.frames)):
             for events in self.events(frame):

@@ -43,6 +43,7 @@ class Scan(ABC):
     sidecar: dict[str, Any]  # PET-BIDS facts for the image's sidecar
     place: Place = HOST  # where EM runs, and where the image is returned
     source: tuple[Path, dict[str, Any]] | None = None  # the file and the options that `load` made this scan from
+    warnings: tuple[str, ...] = ()  # those of loading, for the record of a run
 
     def __init__(
         self, frames: Frames, image_shape: Shape, grid: Grid | None, provider: str | None, frame_factors: Any = None
@@ -73,9 +74,13 @@ class Scan(ABC):
     def working_bytes(self) -> np.ndarray:
         """The memory that each frame's data take while EM runs on it."""
 
+    def stored_bytes(self) -> float:
+        """The memory that the data and the projector take throughout."""
+        return 0
+
     @abstractmethod
     def contents(self) -> Iterator[np.ndarray]:
-        """Arrays that together tell these data from any others."""
+        """Arrays that, with the sensitivity, tell these data from any others. They repeat to the last bit."""
 
     @abstractmethod
     def merged(self, groups: Sequence[np.ndarray]) -> "Scan":

@@ -56,12 +56,15 @@ class SinogramScan(Scan):
         self.background = None
         if background is not None:
             self.background = _per_bin_and_frame("background", background, bins, len(frames))
+        self._totals: tuple[np.ndarray, np.ndarray] | None = None
         self._geometry = _Geometry(self.projector, self.factors, self.place)
 
     @property
     def frame_counts(self) -> np.ndarray:
-        live = (self.factors > 0)[..., None]
-        return self.counts.sum(tuple(range(self.factors.ndim)), dtype=np.float64, where=live)
+        if self._totals is None or self._totals[0] is not self.counts:
+            live = (self.factors > 0)[..., None]
+            self._totals = self.counts, self.counts.sum(tuple(range(self.factors.ndim)), dtype=np.float64, where=live)
+        return self._totals[1]
 
     @property
     def sensitivity(self) -> np.ndarray:
@@ -86,8 +89,11 @@ class SinogramScan(Scan):
     def working_bytes(self) -> np.ndarray:
         return np.full(len(self.frames), 4 * self.factors.size * (3 if self.background is None else 4))
 
+    def stored_bytes(self) -> float:
+        return self.counts.nbytes * (1 if self.background is None else 2)
+
     def contents(self) -> Iterator[np.ndarray]:
-        yield from (self.counts, self.factors, self.sensitivity)
+        yield from (self.counts, self.factors)
         if self.background is not None:
             yield self.background
         # Two geometries can share a sensitivity, but not the projection of a random image.
@@ -158,6 +164,8 @@ def _per_bin(factors: Any, bins: Shape) -> np.ndarray:
     array = numbers("factors", factors, non_negative=True)
     if same_grid(array.shape, bins) or array.shape == (prod(bins),):
         return array.reshape(bins)
-    if array.ndim == 0 or (array.ndim == len(bins) and all(a in (1, b) for a, b in zip(array.shape, bins, strict=True))):
+    if array.ndim == 0 or (
+        array.ndim == len(bins) and all(a in (1, b) for a, b in zip(array.shape, bins, strict=True))
+    ):
         return array
     raise InputError(f"factors must have the shape of the projector's bins, {bins}, found {array.shape}")

@@ -8,6 +8,7 @@ from scipy.signal import fftconvolve
 
 from ..core.frames import Frames
 
+ARRIVAL_S = 8
 _STEP_S = 0.25
 
 
@@ -36,18 +37,20 @@ MOUSE_TISSUES = {
 
 
 def blood_input(seconds: np.ndarray) -> np.ndarray:
-    """A bolus that arrives after 8 s, peaks near 1 some 15 s later, and clears in two phases."""
-    t = np.maximum(seconds - 8, 0) / 60
+    """A bolus that peaks near 1 some 15 s after it arrives, and clears in two phases."""
+    t = np.maximum(seconds - ARRIVAL_S, 0) / 60
     return 9 * t * np.exp(-4.2 * t) + 0.22 * np.exp(-0.35 * t) + 0.07 * np.exp(-0.015 * t) - 0.29 * np.exp(-4.2 * t)
 
 
 def organ_curves(frames: Frames, tissues: Mapping[str, Tissue] = MOUSE_TISSUES) -> dict[str, np.ndarray]:
     """The mean activity of each tissue in each frame, without decay."""
     seconds = np.arange(0, frames.end[-1] + 2 * _STEP_S, _STEP_S)
-    blood, curves = np.maximum(blood_input(seconds), 0) * (seconds > 8), {}
+    blood, curves = np.maximum(blood_input(seconds), 0) * (seconds > ARRIVAL_S), {}
     for name, tissue in tissues.items():
         uptake = fftconvolve(blood, _impulse_response(tissue, (seconds + _STEP_S / 2) / 60))[: len(seconds)]
-        activity = (1 - tissue.blood) * np.maximum(uptake, 0) * (seconds > 8) * _STEP_S / 60 + tissue.blood * blood
+        activity = (1 - tissue.blood) * np.maximum(uptake, 0) * (
+            seconds > ARRIVAL_S
+        ) * _STEP_S / 60 + tissue.blood * blood
         area = np.cumsum(activity) * _STEP_S
         curves[name] = (np.interp(frames.end, seconds, area) - np.interp(frames.start, seconds, area)) / frames.duration
     return curves

@@ -1,0 +1,31 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ...workflow.study_file import OPTION_SETS
+from ..flags import Overwrite, with_flags
+
+
+@with_flags(*OPTION_SETS)
+def command(
+    scan: Annotated[Path, typer.Argument(metavar="INPUT", help="A scan archive, an Inveon file or a study YAML.")],
+    output: Annotated[Path | None, typer.Option("-o", "--output", metavar="DIR", help="The result folder.")] = None,
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Reconstruct a dynamic scan.
+
+    Lengths are in mm and times in seconds. An interrupted run goes on where it stopped when the same command is given
+    again.
+
+    Example: pgdk reconstruct scan.npz --psf 1.5 -o result
+    """
+    from ...workflow.jobs import reconstruct_file
+
+    result, folder = reconstruct_file(scan, output, overwrite=overwrite, **options)
+    record = result.record
+    typer.echo(f"{result.settings['method']} on {len(result.frames)} frames, projected by {result.provider}")
+    if "mask_voxels" in record:
+        typer.echo(f"The mask has {record['mask_voxels']} voxels and {record['counts_in_mask']:.1%} of the counts")
+    typer.echo(f"Wrote {folder}")

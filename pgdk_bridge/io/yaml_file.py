@@ -1,0 +1,64 @@
+"""YAML files of plain values, within limits."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..core.errors import InputError
+from .text import read_text
+
+MAX_CHARACTERS = 1_000_000
+MAX_NESTING = 10
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves numbers and dates as text for the option sets to read: YAML 1.1 would take 010 for 8 and 1:30 for 90."""
+
+    depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        if self.check_event(yaml.AliasEvent):
+            raise InputError("YAML aliases (*name) are not read; write the value out")
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise InputError(f"nested deeper than the limit of {MAX_NESTING} levels")
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise InputError(f"the key {key.value!r} stands twice (again in line {key.start_mark.line + 1})")
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+for _kind in ("int", "float", "timestamp"):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", _Loader.construct_scalar)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        if len(text) > MAX_CHARACTERS:
+            raise InputError(f"longer than the limit of {MAX_CHARACTERS} characters")
+        # Editors put tabs and no-break spaces where YAML allows only spaces.
+        content = yaml.load(text.replace("\t", "  ").replace("\u00a0", " "), _Loader)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except yaml.YAMLError as error:
+        line = f" in line {mark.line + 1}" if (mark := getattr(error, "problem_mark", None)) else ""
+        problem = getattr(error, "problem", None) or " ".join(str(error).split())
+        hint = "; write Windows paths without double quotes" if "escape" in problem else ""
+        raise InputError(f"{path}: not valid YAML{line}: {problem}{hint}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: must hold lines of the form `key: value`, found {str(content)[:40]!r}")
+    return content
+
+
+def write_yaml(path: Path, content: dict[str, Any]) -> None:
+    text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
+    path.write_text(text, encoding="utf-8")

@@ -1,0 +1,43 @@
+"""What the builders that start from composite frames share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.checks import numbers, same_grid, whole_number
+from ..core.errors import InputError
+from .features import checked_window, deviations
+from .mask import foreground
+from .neighbours import nearest_neighbours
+from .region import Region
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    region: Region
+    features: np.ndarray  # (voxels, composites), each at unit deviation
+    neighbours: np.ndarray
+    settings: dict[str, Any]
+
+
+def composite_neighbourhood(composites: np.ndarray, neighbours: Any, window: Any, mask: Any) -> Neighbourhood:
+    """Each foreground voxel's nearest neighbours by its composite frames, which all count the same."""
+    n, window = whole_number("neighbours", neighbours, minimum=1), checked_window("window", window)
+    region = Region(foreground(composites, mask), window)
+    features = (region.crop(composites) / deviations(composites)).astype(np.float32)
+    nearest = nearest_neighbours(region, features, np.arange(features.shape[1])[None], window, n)
+    return Neighbourhood(region, features, nearest, {"neighbours": n, "window": window})
+
+
+def checked_noisy(noisy: Any, composites: np.ndarray) -> np.ndarray:
+    array = numbers("noisy", noisy)
+    if not same_grid(array.shape, composites.shape):
+        raise InputError(f"noisy must have the shape of the composites, {composites.shape}, found {array.shape}")
+    ratio = np.abs(array.sum(dtype=np.float64)) / np.abs(composites).sum(dtype=np.float64)
+    if not 0.5 < ratio < 2 and composites.min() >= 0:
+        raise InputError(
+            f"noisy holds {ratio:.3g} times the activity of the composites, but must hold the same: "
+            "rescale images of thinned counts"
+        )
+    return array.reshape(composites.shape)

@@ -1,0 +1,123 @@
+"""itePGDK: the kernel learnt from the noisy frames themselves (Miranda and Staelens, 2025)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.checks import numbers, whole_number
+from ..core.errors import InputError
+from ..core.progress import start_task
+from .features import checked_frames, checked_window
+from .groups import least_correlated_groups
+from .kernel import Kernel
+from .mask import foreground
+from .neighbours import nearest_neighbours
+from .region import Region
+from .rounds import merge_rounds, mostly_small
+from .simplex import fit_weights
+
+FEWEST_FRAMES = 3
+
+
+def itepgd_kernel(
+    frames: Array,
+    *,
+    neighbours: int = 100,
+    group_size: int = 4,
+    rounds: int = 10,
+    window: int | None = 11,
+    max_window: int | None = None,
+    reference: str = "multiply",
+    kem: Callable[[Kernel], Array] | None = None,
+    mask: Any = None,
+    seed: int = 0,
+    spatial_ndim: int | None = None,
+) -> Kernel:
+    """The itePGDK kernel of `frames`, which are activity (not counts per frame) of shape (*image_shape, n_frames).
+
+    Parameters
+    ----------
+    neighbours, group_size, rounds
+        The paper's N, F and L.
+    window, max_window
+        The side of the search window in voxels, and the most that it grows to: by default 15, or `window` if that is
+        larger. A window of 0 or None is the whole image.
+    reference, kem
+        How each round denoises the frames for the next: "multiply" applies the kernel, "kem" calls `kem(kernel)` for
+        the reconstructed frames, and "mixed" alternates. `reconstruct` supplies `kem` itself.
+    mask
+        The voxels to compute rows for: an image, "robust" (the default) or the paper's "otsu".
+    seed
+        Chooses the groups of frames.
+    spatial_ndim
+        2 confirms that an array of three axes is a 2D image with frames.
+    """
+    frames = checked_frames("frames", frames, spatial_ndim)
+    n = whole_number("neighbours", neighbours, minimum=1)
+    group_size = whole_number("group_size", group_size, minimum=FEWEST_FRAMES)
+    rounds, seed = whole_number("rounds", rounds, minimum=1), whole_number("seed", seed, minimum=0)
+    window, max_window = checked_windows(window, max_window)
+    _check_reference(reference, kem)
+    filled = np.flatnonzero(frames.any(tuple(range(frames.ndim - 1))))
+    check_frame_count(len(filled), frames.shape[-1])
+    settings = {"method": "itepgdk", "neighbours": n, "group_size": group_size, "rounds": rounds, "window": window}
+    settings |= {"max_window": max_window, "reference": reference, "seed": seed}
+
+    region = Region(foreground(frames, mask), max_window)
+    unit = np.float32(np.abs(region.crop(frames)).max() or 1)
+
+    def features(images: np.ndarray) -> np.ndarray:
+        return region.crop(images).take(filled, 1) / unit
+
+    noisy = denoised = features(frames)
+    windows = np.full(len(region.rows), window)
+    width = min(n, int(np.minimum(max_window or max(region.shape), region.shape).prod()))
+    all_neighbours = np.full((rounds, len(region.rows), width), -1, np.int32)
+    all_weights = np.zeros(all_neighbours.shape, np.float32)
+    advance = start_task("Learning the itePGDK kernel", rounds)
+    for done, groups in enumerate(least_correlated_groups(noisy, group_size, rounds, np.random.default_rng(seed)), 1):
+        voted = nearest_neighbours(region, denoised, groups, windows, n)
+        all_neighbours[done - 1, :, : voted.shape[1]] = voted
+        all_weights[done - 1, :, : voted.shape[1]] = fit_weights(region.rows, voted, denoised, noisy, groups)
+        merged = merge_rounds(all_neighbours[:done], all_weights[:done], len(noisy))
+        windows = np.minimum(windows + 2 * mostly_small(*merged), max_window)
+        if done < rounds and kem is not None and (reference == "kem" or done % 2 == 0):
+            denoised = features(
+                numbers("the frames of kem", kem(region.kernel(*merged, settings))).reshape(frames.shape)
+            )
+        elif done < rounds:
+            denoised = region.filter(*merged, noisy)
+        advance(1)
+    del all_neighbours, all_weights
+    return region.kernel(*merged, settings)
+
+
+def checked_windows(window: Any, max_window: Any) -> tuple[int, int]:
+    window = checked_window("window", window)
+    if window == 0:
+        return 0, 0
+    max_window = max(window, 15) if max_window is None else checked_window("max_window", max_window)
+    if max_window < window:
+        raise InputError(f"max_window must be at least window ({window}), found {max_window}")
+    return window, max_window
+
+
+def check_frame_count(n_filled: int, n_frames: int) -> None:
+    if n_filled < FEWEST_FRAMES:
+        raise InputError(
+            f"itePGDK needs at least {FEWEST_FRAMES} frames that are not empty, found {n_filled} (of {n_frames}). "
+            "It learns from how activity changes, so a static image will not do"
+        )
+
+
+def _check_reference(reference: str, kem: Any) -> None:
+    if reference not in ("multiply", "kem", "mixed"):
+        raise InputError(f"reference must be 'multiply', 'kem' or 'mixed', found {reference!r}")
+    if (reference == "multiply") != (kem is None):
+        raise InputError(
+            f"reference={reference!r} needs the raw data: use reconstruct(scan, reference=...), or pass kem=function"
+            if kem is None
+            else "kem is used only with reference='kem' or 'mixed'"
+        )

@@ -1,0 +1,65 @@
+"""A 2D scan of a known activity, as in the paper's simulation."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..core.checks import numbers
+from ..core.errors import InputError
+from ..core.frames import Frames
+from ..core.grid import Grid
+from ..operators.base import Operator
+from ..operators.blur import GaussianBlur
+from ..operators.lines import LineProjector
+from ..recon.sinogram import SinogramScan
+
+VOXEL_MM = 0.776
+BLUR_MM = 1.5
+PAPER_FRAMES = "12x10,3x20,3x30,3x60,3x150,9x300"
+
+
+def parallel_lines(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of (views, bins) parallel lines, one voxel apart, across an image of `size` x `size` voxels."""
+    angle = np.linspace(0, np.pi, size * 5 // 4, endpoint=False)[:, None, None]
+    along = np.concatenate([np.cos(angle), np.sin(angle), 0 * angle], -1)
+    across = np.concatenate([-np.sin(angle), np.cos(angle), 0 * angle], -1)
+    middle = (np.arange(size)[:, None] - (size - 1) / 2) * VOXEL_MM * across
+    return np.float32(middle - size * VOXEL_MM * along), np.float32(middle + size * VOXEL_MM * along)  # type: ignore[return-value]
+
+
+@cache
+def _projector(size: int) -> Operator:
+    return LineProjector(*parallel_lines(size), Grid((size, size, 1), VOXEL_MM))._for_many_frames()
+
+
+def simulate_archive(activity: Any, frames: Frames, *, counts: float, seed: int = 0) -> dict[str, Any]:
+    """The arrays of a scan archive: `activity` (n, n, frames) blurred, projected, and drawn with so many `counts`.
+
+    The scanner's efficiency goes into `factors`, so images come out in the unit of `activity`.
+    """
+    activity = numbers("activity", activity, non_negative=True)
+    size = activity.shape[0]
+    if activity.size != size * size * len(frames) or not activity.any():
+        raise InputError(f"activity must have shape (n, n, {len(frames)}) and not be 0, found {activity.shape}")
+    if not 0 < counts < 1e12:
+        raise InputError(f"counts must be positive and under 1e12, found {counts}")
+    shape = (size, size, 1)
+    expected = _projector(size)(GaussianBlur(shape, BLUR_MM, VOXEL_MM)(activity.reshape(*shape, -1))) * frames.duration
+    efficiency, (start, end) = counts / expected.sum(), parallel_lines(size)
+    return {
+        "counts": np.random.default_rng(seed).poisson(efficiency * expected).astype(np.uint32),
+        "factors": np.full(expected.shape[:-1], efficiency, np.float32),
+        "lor_start": start,
+        "lor_end": end,
+        "frame_start": frames.start,
+        "frame_duration": frames.duration,
+        "image_shape": np.array(shape),
+        "voxel_size": np.full(3, VOXEL_MM),
+    }
+
+
+def simulate_scan(activity: Any, frames: Frames, *, counts: float, seed: int = 0) -> SinogramScan:
+    """`simulate_archive` as a scan. Its images have shape (n, n, 1, frames), with voxels of 0.776 mm."""
+    arrays = simulate_archive(activity, frames, counts=counts, seed=seed)
+    return SinogramScan(_projector(len(activity)), arrays["counts"], frames, factors=arrays["factors"])

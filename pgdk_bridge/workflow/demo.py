@@ -1,0 +1,54 @@
+"""The simulated 2D mouse: its files, and the demo that reconstructs it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..core.files import check_output, staged
+from ..core.grid import Grid
+from ..io.archive import write_archive
+from ..io.image import DynamicImage, write_nifti
+from ..report.comparison import comparison_figure
+from ..simulate.metrics import decibels, mean_squared_error
+from ..simulate.phantoms import Phantom, mouse_phantom
+from ..simulate.scan import BLUR_MM, VOXEL_MM, simulate_archive
+from .load import load
+from .reconstruct import reconstruct
+from .result import check_result_folder
+
+SIMULATION_FILES = ("scan.npz", "truth.nii.gz", "truth.json")
+PICTURE = "demo.png"
+
+
+def write_simulation(folder: Path, *, counts: float, seed: int, overwrite: bool, size: int = 128) -> Phantom:
+    """Write a scan archive of the 2D mouse, and its true activity."""
+    for name in SIMULATION_FILES:
+        check_output(folder / name, overwrite=overwrite)
+    phantom = mouse_phantom(size)
+    arrays = simulate_archive(phantom.activity, phantom.frames, counts=counts, seed=seed)
+    truth = DynamicImage(phantom.activity[:, :, None], Grid((size, size, 1), VOXEL_MM).affine, phantom.frames)
+    with staged(folder) as stage:
+        write_archive(stage / "scan.npz", arrays)
+        write_nifti(stage / "truth.nii.gz", truth)
+    return phantom
+
+
+def run_demo(folder: Path, *, overwrite: bool, size: int = 128) -> dict[str, dict[str, float]]:
+    """Simulate, reconstruct and draw. Returns each method's error in dB, in the shortest and the longest frames."""
+    check_result_folder(folder, overwrite=overwrite)
+    check_output(folder / PICTURE, overwrite=overwrite)
+    phantom = write_simulation(folder, counts=25e6, seed=0, overwrite=overwrite, size=size)
+    result = reconstruct(load(folder / "scan.npz"), psf=BLUR_MM)
+    result.save(folder, overwrite=overwrite)
+    images = {"OSEM": result.osem[:, :, 0], "itePGDK": result.image[:, :, 0]}
+    with staged(folder) as stage:
+        comparison_figure({"Truth": phantom.activity} | images, phantom.frames, (2, 28)).savefig(stage / PICTURE)
+    return {name: organ_errors(image[None], phantom) for name, image in images.items()}
+
+
+def organ_errors(images: np.ndarray, phantom: Phantom) -> dict[str, float]:
+    """The mean squared error in dB, averaged over the organs, in the shortest and in the longest frames."""
+    errors = np.mean([mean_squared_error(images, phantom.activity, mask=organ) for organ in phantom.organs.values()], 0)
+    return {
+        f"{seconds:g} s frames": float(decibels(errors[frames].mean())) for seconds, frames in phantom.scored.items()
+    }
