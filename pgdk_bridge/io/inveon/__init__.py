@@ -1,1 +1,1 @@
-"""Siemens Inveon and microPET files."""
+"""The files of Siemens Inveon and Concorde microPET scanners."""

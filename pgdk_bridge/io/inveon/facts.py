@@ -1,0 +1,69 @@
+"""What a header says about the scan, under PET-BIDS names.
+
+Only the keys named here ever reach an output, which is what keeps the names of people and animals out of it.
+"""
+
+import re
+from datetime import datetime
+from typing import Any
+
+from .assumptions import Assumptions
+from .geometry import MODELS, orientation_name, orientation_of
+from .header import Header
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DATE = re.compile(r"\w+\s+(\w{3})\s+([0-9]{1,2})\s+([0-9]{1,2}):([0-9]{2}):([0-9]{2})\s+([0-9]{4})")
+_ISOTOPE = re.compile(r"([A-Za-z]{1,2})-?([0-9]{1,3}m?)|([0-9]{1,3}m?)-?([A-Za-z]{1,2})")
+_MBQ_PER_DOSE_UNIT = {1: 37.0, 2: 1.0}
+_LONGEST_UPTAKE = 60 * 86400  # an injection further from the scan than this is a date left unset
+
+
+def scan_facts(header: Header, assume: Assumptions) -> dict[str, Any]:
+    """Time zero is the start of the scan. What the header does not say is left out."""
+    model = header.whole("model", 0)
+    started, injected = _moment(header, "scan_time"), _moment(header, "injection_time")
+    facts: dict[str, Any] = {
+        "Manufacturer": "Siemens" if model in MODELS else None,
+        "ManufacturersModelName": MODELS.get(model),
+        "TracerName": header.text("injected_compound", ""),
+        "TracerRadionuclide": _radionuclide(header.text("isotope", "")),
+        "TimeZero": started and f"{started:%H:%M:%S}",
+        "ScanStart": 0,
+        "SubjectOrientation": orientation_name(orientation_of(header, assume)),
+    }
+    if started and injected and abs((injected - started).total_seconds()) < _LONGEST_UPTAKE:
+        facts["InjectionStart"] = (injected - started).total_seconds()
+    dose = header.number("dose", 0.0) * _MBQ_PER_DOSE_UNIT.get(header.whole("dose_units", 0), 0)
+    if dose > 0:
+        facts |= {"InjectedRadioactivity": dose, "InjectedRadioactivityUnits": "MBq"}
+    if changed := assume.model_dump(exclude_defaults=True):
+        facts["Assumptions"] = changed
+    return {key: value for key, value in facts.items() if value not in (None, "")}
+
+
+def corrections_in_data(header: Header) -> dict[str, bool]:
+    """Which corrections the scanner's software has applied to this file."""
+    keys = {
+        "Normalisation": "normalization_applied",
+        "Attenuation": "attenuation_applied",
+        "Scatter": "scatter_correction",
+        "DeadTime": "deadtime_correction_applied",
+        "Decay": "decay_correction_applied",
+    }
+    return {name: header.whole(key, 0) != 0 for name, key in keys.items()}
+
+
+def _moment(header: Header, key: str) -> datetime | None:
+    found = _DATE.fullmatch(header.text(key, ""))
+    if not found or found[1].lower() not in _MONTHS:
+        return None
+    day, hour, minute, second, year = map(int, found.groups()[1:])
+    try:
+        return datetime(year, _MONTHS.index(found[1].lower()) + 1, day, hour, minute, second)
+    except ValueError:
+        return None
+
+
+def _radionuclide(isotope: str) -> str | None:
+    found = _ISOTOPE.fullmatch(isotope)
+    return found and f"{(found[1] or found[4]).capitalize()}{found[2] or found[3]}"

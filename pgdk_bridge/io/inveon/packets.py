@@ -1,0 +1,89 @@
+"""The 6-byte packets of Inveon list mode, decoded as a stream."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from ...core.errors import InputError
+
+PACKET_BYTES = 6
+TICKS_PER_SECOND = 5000
+CHUNK_PACKETS = 1 << 18  # small enough to stay in the processor's cache
+_TIME_TAG = 0xA0  # bits 43-36
+_CRYSTAL = (1 << 17) - 1
+_WORD = (1 << 32) - 1
+
+
+class Coincidences(NamedTuple):
+    """Ticks count from the file's first time tag, and never fall."""
+
+    tick: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    prompt: np.ndarray
+
+
+class PacketStream:
+    """Iterating gives the coincidences chunk by chunk. The arrays are used again for the next chunk."""
+
+    def __init__(self, path: Path, *, chunk_packets: int = CHUNK_PACKETS) -> None:
+        self.path, self._chunk_packets = path, chunk_packets
+        self.packets_read = 0
+        self._clock = np.array([-1, 0, 0])  # the first tag, ticks since then, the number of tags
+
+    @property
+    def n_tags(self) -> int:
+        return int(self._clock[2])
+
+    @property
+    def n_ticks(self) -> int:
+        """The length of what was read so far."""
+        return int(self._clock[1]) + 1
+
+    def __iter__(self) -> Iterator[Coincidences]:
+        n = self._chunk_packets
+        self.packets_read, self._clock[:] = 0, (-1, 0, 0)
+        words = np.empty(3 * n, "<u2")
+        out = Coincidences(np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.bool_))
+        with self.path.open("rb") as file:
+            while n_packets := file.readinto(words.data) // PACKET_BYTES:
+                n_events, n_done = _decode(words[: 3 * n_packets], self._clock, *out)
+                self.packets_read += n_done
+                if n_done < n_packets:
+                    raise InputError(
+                        f"{self.path}: the clock runs backwards at byte {self.packets_read * PACKET_BYTES}, "
+                        f"{self.n_ticks / TICKS_PER_SECOND:g} s into the scan; the file is damaged there, joins two "
+                        "scans, or is not Inveon list mode"
+                    )
+                yield Coincidences(*(array[:n_events] for array in out))
+
+
+@njit(cache=True, nogil=True)
+def _decode(
+    words: np.ndarray, clock: np.ndarray, tick: np.ndarray, first: np.ndarray, second: np.ndarray, prompt: np.ndarray
+) -> tuple[int, int]:
+    """The number of coincidences, and of packets read: fewer than all if a tag lies over a second in the past."""
+    origin, now, n_tags = clock
+    n, done = 0, len(words) // 3
+    for i in range(len(words) // 3):
+        at = np.uint64(3 * i)  # unsigned positions spare Numba's test for negative ones
+        packet = np.int64(words[at]) | np.int64(words[at + np.uint64(1)]) << 16 | np.int64(words[at + np.uint64(2)]) << 32
+        # Tags and events alternate at random, so a branch on the packet's kind would mostly be mispredicted.
+        is_tag = np.int64((packet >> 36) & 0xFF == _TIME_TAG)
+        if origin < 0 and is_tag:
+            origin = packet & _WORD
+        step = np.int64(np.int32((packet - origin - now) & _WORD)) * is_tag
+        if step < -TICKS_PER_SECOND or now + step > _WORD:
+            done = i
+            break
+        now += max(step, 0)
+        n_tags += is_tag
+        slot = np.uint64(n)
+        tick[slot], prompt[slot] = now, (packet >> 42) & 1
+        first[slot], second[slot] = (packet >> 19) & _CRYSTAL, packet & _CRYSTAL
+        n += 1 - ((packet >> 43) & 1)
+    clock[0], clock[1], clock[2] = origin, now, n_tags
+    return n, done
