@@ -1,5 +1,6 @@
 """Moving arrays between libraries and devices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -15,7 +16,12 @@ def is_foreign(x: Any) -> bool:
 
 
 def on_gpu(x: Array) -> bool:
-    return compat.is_cupy_array(x) or (compat.is_torch_array(x) and x.device.type == "cuda")
+    return Place.of(x).is_gpu
+
+
+def tracks_gradient(x: Any) -> bool:
+    """Whether PyTorch is recording what happens to `x`."""
+    return compat.is_torch_array(x) and x.requires_grad and namespace(x).is_grad_enabled()
 
 
 def namespace(x: Array) -> Any:
@@ -27,7 +33,7 @@ def to_numpy(x: Any) -> np.ndarray:
     if not is_foreign(x):
         return np.asarray(x)
     if compat.is_torch_array(x):
-        return x.detach().cpu().numpy()
+        return (x.float() if x.dtype == namespace(x).bfloat16 else x).numpy(force=True)
     if compat.is_cupy_array(x):
         return x.get()
     host = namespace(x).__array_namespace_info__().default_device()
@@ -54,6 +60,9 @@ class Place:
     xp: Any
     device: Any
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Place.of, (self.xp.empty(0, device=self.device),)  # a module cannot be pickled
+
     @classmethod
     def of(cls, x: Any) -> "Place":
         return cls(namespace(x), compat.device(x)) if is_foreign(x) else HOST
@@ -63,11 +72,16 @@ class Place:
         """A dictionary key; some libraries' devices are not hashable."""
         return self.xp.__name__, str(self.device)
 
+    @property
+    def is_gpu(self) -> bool:
+        """Whether this is CUDA memory. Other accelerators, such as Apple's, are served through the host."""
+        return compat.is_cupy_namespace(self.xp) or getattr(self.device, "type", None) == "cuda"
+
     def put(self, x: Array) -> Array:
         """`x` in this library and on this device."""
         if Place.of(x).key == self.key:
             return x
-        if on_gpu(x) and self._is_gpu():
+        if on_gpu(x) and self.is_gpu:
             return compat.to_device(self.xp.from_dlpack(x.detach() if compat.is_torch_array(x) else x), self.device)
         host = to_numpy(x)
         if self.key == HOST.key:
@@ -75,8 +89,23 @@ class Place:
         # PyTorch refuses negative strides and warns of read-only memory.
         return self.xp.asarray(np.require(host, requirements=["C", "W"]), device=self.device)
 
-    def _is_gpu(self) -> bool:
-        return compat.is_cupy_namespace(self.xp) or getattr(self.device, "type", None) == "cuda"
+
+class PerPlace:
+    """Things that are made once for each device. A pickle or a deep copy of it is empty."""
+
+    def __init__(self) -> None:
+        self._made: dict[tuple[Any, ...], Any] = {}
+
+    def get(self, x: Array, make: Callable[[Place], Any], name: object = None) -> Any:
+        """What `make` gives for the place of `x`. `name` tells several things of one place apart."""
+        place = Place.of(x)
+        key = (name, *place.key)
+        if key not in self._made:
+            self._made[key] = make(place)
+        return self._made[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PerPlace, ()
 
 
 HOST = Place(namespace(np.empty(0)), "cpu")

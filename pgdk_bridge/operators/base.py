@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..core import arrays
-from ..core.arrays import Array, Place
+from ..core.arrays import Array, PerPlace, Place
 from ..core.checks import Shape, same_grid, whole_number
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
 from ..core.grid import Grid
 
 Index: TypeAlias = Any  # picks a subset's data out of an array of shape out_shape, with or without frames
@@ -19,7 +19,7 @@ class Operator(ABC):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`.
 
     `A(x)` and `A.adjoint(y)` also take a last axis of frames. They return float32 in the caller's array library and
-    on the caller's device, and never change their input.
+    on the caller's device, and never change their input. Under PyTorch's autograd each is the other's backward pass.
 
     A subclass sets the two shapes and writes `_forward` and `_adjoint`. These always get C-contiguous float32 with a
     last axis of frames: a NumPy array, unless `_computes_on` accepts the caller's array.
@@ -54,10 +54,18 @@ class Operator(ABC):
         """The same map in the form that is fastest when applied often, to many frames at once."""
         return self
 
+    def _weights_to_store(self) -> int:
+        """About how many weights `_for_many_frames` would hold if memory were no concern."""
+        return 0
+
     def __call__(self, x: Array) -> Array:
+        if arrays.tracks_gradient(x):
+            return _recorded(x, self, self.adjoint)
         return self._apply(self._forward, x, self.in_shape, self.out_shape)
 
     def adjoint(self, y: Array) -> Array:
+        if arrays.tracks_gradient(y):
+            return _recorded(y, self.adjoint, self)
         return self._apply(self._adjoint, y, self.out_shape, self.in_shape)
 
     @property
@@ -97,7 +105,10 @@ class Operator(ABC):
     def _apply(self, compute: Callable[[Array], Array], x: Array, source: Shape, target: Shape) -> Array:
         foreign = arrays.is_foreign(x)
         if not foreign:
-            x = np.asarray(x)
+            try:
+                x = np.asarray(x)
+            except ValueError:
+                raise InputError(f"{self!r} takes one array of shape {source}, found a ragged list") from None
         xp, shape = arrays.namespace(x), tuple(x.shape)
         if not xp.isdtype(x.dtype, ("bool", "integral", "real floating")):
             raise InputError(f"{self!r} takes real numbers, found {x.dtype}")
@@ -117,6 +128,12 @@ class Operator(ABC):
         if shape and shape[-1] > 0 and same_grid(shape[:-1], expected):
             return shape[-1:]
         raise InputError(f"{self!r} needs shape {expected}, with or without a last axis of frames, but found {shape}")
+
+
+def _recorded(x: Array, function: Callable[[Array], Array], transpose: Callable[[Array], Array]) -> Array:
+    from .autograd import LinearMap
+
+    return LinearMap.apply(x, function, transpose)
 
 
 class Adjoint(Operator):
@@ -146,17 +163,16 @@ class Diagonal(Operator):
 
     def __init__(self, values: Array, shape: Shape) -> None:
         self.in_shape = self.out_shape = shape
-        self.values = arrays.float32(arrays.to_numpy(values))
-        self._placed: dict[tuple[str, str], Array] = {}
+        values = arrays.to_numpy(values)
+        # Values that are repeated along an axis, such as attenuation along TOF bins, are held once.
+        self.values = arrays.float32(values[tuple(slice(None if stride else 1) for stride in values.strides)])
+        self._placed = PerPlace()
 
     def _computes_on(self, x: Array) -> bool:
         return True
 
     def _forward(self, x: Array) -> Array:
-        place = Place.of(x)
-        if place.key not in self._placed:
-            self._placed[place.key] = place.put(self.values[..., None])
-        return x * self._placed[place.key]
+        return x * self._placed.get(x, lambda place: place.put(self.values[..., None]))
 
     _adjoint = _forward
 
@@ -176,6 +192,8 @@ class Composition(Operator):
             )
         self.outer, self.inner = outer, inner
         keeps_grid = inner.in_shape == inner.out_shape
+        if keeps_grid:
+            _check_same_voxels(outer, inner)
         self.in_shape, self.out_shape = outer.in_shape if keeps_grid else inner.in_shape, outer.out_shape
         self.grid = (outer.grid or inner.grid) if keeps_grid else inner.grid
         self.provider = outer.provider or inner.provider
@@ -206,11 +224,28 @@ class Composition(Operator):
     def _around(self, part: Operator, index: Index) -> Operator:
         return self._weights.after(part, index) if self._weights else Composition(part, self.inner)
 
+    def _weights_to_store(self) -> int:
+        return self.outer._weights_to_store() + self.inner._weights_to_store()
+
     def _for_many_frames(self) -> Operator:
         return Composition(self.outer._for_many_frames(), self.inner._for_many_frames())
 
     def __repr__(self) -> str:
         return f"{self.outer!r} @ {self.inner!r}"
+
+
+def _check_same_voxels(outer: Operator, inner: Operator) -> None:
+    """A kernel that was saved with an affine knows its voxels, and may have the right shape on the wrong grid."""
+    affine = getattr(inner, "affine", None)
+    if outer.grid is None or affine is None:
+        return
+    own = [size for size, n in zip(outer.grid.voxel_size, outer.grid.shape, strict=True) if n > 1]
+    other = [size for size, n in zip(np.linalg.norm(affine[:3, :3], axis=0), inner.in_shape, strict=False) if n > 1]
+    if len(own) == len(other) and not np.allclose(own, other, rtol=1e-3):
+        warn(
+            f"{outer!r} has voxels of {np.round(own, 4).tolist()} mm, but {inner!r} was built on voxels of "
+            f"{np.round(other, 4).tolist()} mm. Build the kernel from images of this projector"
+        )
 
 
 def _chain(stack: Array, *steps: tuple[Callable[[Array], Array], Shape]) -> Array:

@@ -1,12 +1,13 @@
 """Resolution modelling."""
 
+from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 from numba import njit, prange
 
-from ..core.arrays import Array
+from ..core.arrays import Array, PerPlace, Place, on_gpu
 from ..core.checks import checked_shape
 from ..core.errors import InputError
 from ..core.grid import per_axis
@@ -37,8 +38,27 @@ class GaussianBlur(Operator):
             for axis, (length, sigma) in enumerate(zip(self.in_shape, widths / sizes / FWHM_PER_SIGMA, strict=True))
             if length > 1 and sigma > 0
         }
+        self._on_gpus = PerPlace()
+
+    def _computes_on(self, x: Array) -> bool:
+        return on_gpu(x)
 
     def _forward(self, x: Array) -> Array:
+        return self._on_host(x) if isinstance(x, np.ndarray) else self._on_gpu(x)
+
+    def _on_gpu(self, x: Array) -> Array:
+        for axis in self._taps:
+            matrix = self._on_gpus.get(x, partial(self._dense_matrix, axis), axis)
+            x = (matrix @ x.reshape(prod(x.shape[:axis]), x.shape[axis], -1)).reshape(x.shape)
+        return x if self._taps else x * 1
+
+    def _dense_matrix(self, axis: int, place: Place) -> Array:
+        sources, weights = self._taps[axis]
+        matrix = np.zeros((len(sources),) * 2, np.float32)
+        np.add.at(matrix, (np.arange(len(sources))[:, None], sources), weights)
+        return place.put(matrix)
+
+    def _on_host(self, x: np.ndarray) -> np.ndarray:
         for axis, (sources, weights) in self._taps.items():
             blurred = np.empty_like(x)
             _convolve(x.reshape(-1), blurred.reshape(-1), prod(x.shape[axis + 1 :]), sources, weights)

@@ -1,23 +1,22 @@
 """Projection along lines, by whichever provider this machine has."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.checks import numbers, whole_number
+from ..core import arrays
+from ..core.arrays import Array, PerPlace
+from ..core.checks import Shape, numbers, whole_number
 from ..core.errors import InputError
 from ..core.grid import Grid
 from .base import Operator
 from .providers import best_provider
 from .providers.interface import Lines, Provider, TimeOfFlight
 from .sparse import SparseMatrix
-from .weights import collect_weights, most_weights
+from .weights import MAX_STORED_WEIGHTS, collect_weights, most_weights
 from .wrap import checked_axis
-
-# A weight takes 8 bytes in each of the matrix, its subsets and their transposes: about 3 GB at this limit.
-MAX_STORED_WEIGHTS = 120_000_000
 
 
 class LineProjector(Operator):
@@ -56,16 +55,23 @@ class LineProjector(Operator):
         )
         self._engine: Provider = best_provider()
         self._stored: Operator | None = None
+        self._placed = PerPlace()
         self.in_shape, self.out_shape = grid.shape, self._bins + self._lines.data_shape[1:]
         self.grid, self.provider, self.view_axis = grid, self._engine.name, checked_axis(view_axis, self._bins)
 
+    def _computes_on(self, x: Array) -> bool:
+        return arrays.on_gpu(x) and getattr(self._engine, "takes_gpu_arrays", False)
+
     def _forward(self, x: Array) -> Array:
-        images = np.moveaxis(x, -1, 0).reshape(-1, *self._lines.image_shape)
-        return np.stack([self._engine.forward(self._lines, np.ascontiguousarray(image)) for image in images], -1)
+        return self._each_frame(self._engine.forward, x, self._lines.image_shape)
 
     def _adjoint(self, y: Array) -> Array:
-        frames = np.moveaxis(y, -1, 0).reshape(-1, *self._lines.data_shape)
-        return np.stack([self._engine.back(self._lines, np.ascontiguousarray(values)) for values in frames], -1)
+        return self._each_frame(self._engine.back, y, self._lines.data_shape)
+
+    def _each_frame(self, project: Callable[[Lines, Array], Array], stack: Array, shape: Shape) -> Array:
+        xp, lines = arrays.namespace(stack), self._placed.get(stack, self._lines.on)
+        results = [project(lines, arrays.float32(xp.reshape(stack[..., d], shape))) for d in range(stack.shape[-1])]
+        return results[0][..., None] if len(results) == 1 else xp.stack(results, axis=-1)
 
     def _take(self, views: np.ndarray) -> Operator:
         if len(self._bins) == 1:
@@ -74,11 +80,15 @@ class LineProjector(Operator):
             rows = np.arange(len(self._lines.start)).reshape(self._bins).take(views, self.view_axis)
         part = copy.copy(self)
         part._bins, part._lines, part._stored = rows.shape, self._lines.take(rows.ravel()), None
+        part._placed = PerPlace()
         part.out_shape = rows.shape + self._lines.data_shape[1:]
         return part
 
+    def _weights_to_store(self) -> int:
+        return 0 if self._lines.tof else most_weights(len(self._lines.start), self._lines.image_shape)
+
     def _for_many_frames(self) -> Operator:
-        if self._stored is None and not self._lines.tof and most_weights(self._lines) <= MAX_STORED_WEIGHTS:
+        if self._stored is None and 0 < self._weights_to_store() <= MAX_STORED_WEIGHTS:
             matrix = collect_weights(self._engine, self._lines)
             self._stored = SparseMatrix(matrix, self.in_shape, self.out_shape, view_axis=self.view_axis, grid=self.grid)
             self._stored.provider = self.provider
@@ -90,6 +100,9 @@ def _checked_tof_bins(tof: TimeOfFlight | None, tof_bins: Any, shape: tuple[int,
         if tof_bins is not None:
             raise InputError("tof_bins need tof=TimeOfFlight(...), which says what the bins are")
         return None
+    if not isinstance(tof, TimeOfFlight):
+        raise InputError(f"tof must be a TimeOfFlight(n_bins=, bin_width=, sigma=), found {type(tof).__name__}")
+    numbers("the TOF offset", tof.offset)
     whole_number("the number of TOF bins", tof.n_bins, minimum=1)
     if not (numbers("tof", [tof.bin_width, tof.sigma, tof.n_sigmas]) > 0).all():
         raise InputError(f"the TOF bin_width, sigma and n_sigmas must be positive, found {tof}")

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse
 from numba import njit, prange
 
-from ..core.arrays import Array
+from ..core.arrays import Array, PerPlace, on_gpu
 from ..core.checks import Shape, numbers
 from ..core.errors import InputError
 from ..core.grid import Grid
 from ..core.simd import LANES, load, multiply_add, splat, store
 from .base import Operator
+from .gpu import sparse_on
 
 # Threads get runs of rows with equal work, since a kernel's long rows all sit in the middle of the image.
 _RUNS = 256
@@ -40,11 +41,24 @@ class SparseMatrix(Operator):
     def _transpose(self) -> scipy.sparse.csr_array:
         return self._matrix.T.tocsr()
 
+    @cached_property
+    def _on_gpus(self) -> PerPlace:
+        return PerPlace()
+
+    def _computes_on(self, x: Array) -> bool:
+        return on_gpu(x)
+
     def _forward(self, x: Array) -> Array:
-        return multiply(self._matrix, x.reshape(-1, x.shape[-1]))
+        return self._product(self._matrix, x, "matrix")
 
     def _adjoint(self, y: Array) -> Array:
-        return multiply(self._transpose, y.reshape(-1, y.shape[-1]))
+        return self._product(self._transpose, y, "transpose")
+
+    def _product(self, matrix: scipy.sparse.csr_array, stack: Array, name: str) -> Array:
+        columns = stack.reshape(-1, stack.shape[-1])
+        if isinstance(columns, np.ndarray):
+            return multiply(matrix, columns)
+        return self._on_gpus.get(columns, lambda place: sparse_on(place, matrix), name) @ columns
 
     def _take(self, views: np.ndarray) -> Operator:
         rows = np.arange(prod(self.out_shape)).reshape(self.out_shape).take(views, self.view_axis)

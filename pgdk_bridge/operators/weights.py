@@ -8,17 +8,20 @@ import numpy as np
 import scipy.sparse
 from numba import njit
 
+from ..core.checks import Shape
 from ..core.progress import start_task
 from .providers.interface import Lines, Provider
 
+# A weight takes 8 bytes in each of the matrix, its subsets and their transposes: about 3 GB at this limit.
+MAX_STORED_WEIGHTS = 120_000_000
 # Interpolation reaches less than 2 voxels from the line, whichever axis the provider steps along.
 _TUBE_WIDTH = 4
 
 
-def most_weights(lines: Lines) -> int:
+def most_weights(n_lines: int, volume_shape: Shape) -> int:
     """An estimate from above of the number of weights."""
-    planar = min(lines.image_shape) == 1
-    return len(lines.start) * max(lines.image_shape) * (2 if planar else 4)
+    planar = min(volume_shape) == 1
+    return n_lines * max(volume_shape) * (2 if planar else 4)
 
 
 def collect_weights(provider: Provider, lines: Lines) -> scipy.sparse.csr_array:

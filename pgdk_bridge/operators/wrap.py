@@ -60,6 +60,11 @@ def as_operator(
     return operator
 
 
+def classes_from(package: str, obj: Any) -> set[str]:
+    """The names of the classes of `package` that `obj` is an instance of. Imports nothing."""
+    return {kind.__name__ for kind in type(obj).__mro__ if str(kind.__module__).partition(".")[0] == package}
+
+
 def checked_axis(view_axis: Any, out_shape: Shape) -> int:
     if view_axis not in range(-len(out_shape), len(out_shape)):
         raise InputError(f"view_axis must be an axis of the data's shape {out_shape}, found {view_axis!r}")
@@ -71,6 +76,8 @@ class FrameByFrame(Operator):
 
     The functions get the caller's kind of array or, given a `place`, arrays of that library and device.
     """
+
+    _pure = False  # whether the functions are known to leave their input alone and to return new arrays
 
     def __init__(
         self,
@@ -96,14 +103,20 @@ class FrameByFrame(Operator):
     def _each_frame(self, function: Callable[[Array], Array], stack: Array, shape: Shape) -> Array:
         place = self._place or Place.of(stack)
         xp, stack = place.xp, place.put(stack)
-        results = xp.empty((stack.shape[-1], *shape), dtype=xp.float32, device=place.device)
-        for frame in range(stack.shape[-1]):
-            # A copy, in case the function works in place.
-            result = function(arrays.float32(xp.asarray(stack[..., frame], copy=True)))
+
+        def one(frame: int) -> Array:
+            given = stack[..., frame]
+            result = function(arrays.float32(given if self._pure else xp.asarray(given, copy=True)))
             found = tuple(getattr(result, "shape", ()))
             if not (same_grid(found, shape) or found == (prod(shape),)):
                 raise InputError(f"the object behind {self!r} returned shape {found} where {shape} was declared")
-            results[frame, ...] = xp.reshape(place.put(arrays.float32(result)), shape)
+            return xp.reshape(place.put(arrays.float32(result)), shape)
+
+        if self._pure and stack.shape[-1] == 1:
+            return one(0)[..., None]
+        results = xp.empty((stack.shape[-1], *shape), dtype=xp.float32, device=place.device)
+        for frame in range(stack.shape[-1]):
+            results[frame, ...] = one(frame)
         return xp.permute_dims(results, (*range(1, len(shape) + 1), 0))
 
 

@@ -3,8 +3,8 @@
 import os
 import warnings
 from collections.abc import Callable
-from functools import cache
-from importlib.metadata import entry_points
+from functools import cache, partial
+from importlib.metadata import EntryPoint, entry_points
 
 from ...core.errors import FallbackWarning, InputError
 from . import c_library, portable
@@ -20,8 +20,29 @@ FALLBACK_NOTICE = (
 
 def candidates() -> dict[str, Callable[[], Provider]]:
     """The loader of each provider, best first. A loader raises `Unavailable`."""
-    loaders = {entry.name: entry.load() for entry in entry_points(group=PROVIDER_GROUP)}
+    entries = sorted(entry_points(group=PROVIDER_GROUP), key=lambda entry: (entry.name != "parallelproj", entry.name))
+    loaders: dict[str, Callable[[], Provider]] = {entry.name: partial(_load, entry) for entry in entries}
     return loaders | {"libparallelproj": c_library.load, "portable": portable.Portable}
+
+
+def _load(entry: EntryPoint) -> Provider:
+    try:
+        return entry.load()()
+    except Unavailable:
+        raise
+    except Exception as error:  # one broken installation must not stop the providers behind it
+        raise Unavailable(f"it does not load ({type(error).__name__}: {error})") from None
+
+
+def survey() -> dict[str, Provider | Unavailable]:
+    """Each provider, best first, or the reason why it cannot be used."""
+    found: dict[str, Provider | Unavailable] = {}
+    for name, load in candidates().items():
+        try:
+            found[name] = load()
+        except Unavailable as error:
+            found[name] = error
+    return found
 
 
 def best_provider() -> Provider:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Place
 from ...core.checks import Shape
 
 
@@ -46,8 +46,14 @@ class Lines:
         bins = None if self.tof_bins is None else self.tof_bins[index]
         return replace(self, start=self.start[index], end=self.end[index], tof_bins=bins)
 
+    def on(self, place: Place) -> "Lines":
+        held = {name: getattr(self, name) for name in ("start", "end", "origin", "voxel_size", "tof_bins")}
+        return replace(self, **{name: place.put(array) for name, array in held.items() if array is not None})
+
 
 class Provider(Protocol):
+    """It gets NumPy arrays. One that sets `takes_gpu_arrays = True` also gets CUDA arrays, with lines on that device."""
+
     name: str
     description: str
 

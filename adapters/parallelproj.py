@@ -1,0 +1,331 @@
+"""parallelproj 1.10 and 2.x: its objects as operators, and the package as a provider of projections.
+
+The other direction needs no adapter: every operator here has the four members that parallelproj asks for.
+"""
+
+import copy
+import os
+from abc import abstractmethod
+from importlib import import_module, metadata
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from pgdk_bridge.core import arrays
+from pgdk_bridge.core.arrays import Array, Place
+from pgdk_bridge.core.checks import Shape, checked_shape, numbers
+from pgdk_bridge.core.errors import InputError, warn
+from pgdk_bridge.core.grid import Grid
+from pgdk_bridge.operators.base import Composition, Diagonal, Operator
+from pgdk_bridge.operators.providers.c_library import check_odd_bins
+from pgdk_bridge.operators.providers.interface import Lines, Unavailable
+from pgdk_bridge.operators.sparse import SparseMatrix
+from pgdk_bridge.operators.stacked import Stacked
+from pgdk_bridge.operators.weights import MAX_STORED_WEIGHTS, collect_weights, most_weights
+from pgdk_bridge.operators.wrap import DuckTyped, FrameByFrame, as_operator, classes_from
+
+__all__: list[str] = []  # reached through as_operator and the entry points
+
+
+def wrap(obj: Any) -> Operator | None:
+    kinds = classes_from("parallelproj", obj)
+    if "LinearOperatorSequence" in kinds:
+        return Stacked([as_operator(member) for member in obj.operators])
+    if "LinearOperator" not in kinds:
+        return None
+    if _computes_its_own_way(obj):
+        return _Opaque(obj)
+    if "CompositeLinearOperator" in kinds:
+        return _scaled(_composed(obj.operators), obj.scale)
+    if "VstackOperator" in kinds:
+        return _scaled(Stacked([as_operator(member) for member in obj._operators]), obj.scale)
+    if kinds & {"ElementwiseMultiplicationOperator", "TOFNonTOFElementwiseMultiplicationOperator"}:
+        return _scaled(_diagonal(obj.values, checked_shape("in_shape", obj.in_shape)), obj.scale)
+    if "GaussianFilterOperator" in kinds and obj._kwargs.get("mode") in ("nearest", "mirror"):
+        warn(f"GaussianFilterOperator has no exact adjoint in mode {obj._kwargs['mode']!r}; use 'reflect'")
+    return next((reader(obj) for name, reader in _PROJECTORS.items() if name in kinds), None) or _Opaque(obj)
+
+
+def _computes_its_own_way(obj: Any) -> bool:
+    """Whether a subclass or the user has replaced the arithmetic, which geometry alone then does not describe."""
+    methods = (getattr(obj, name) for name in ("__call__", "apply", "adjoint", "_apply", "_adjoint"))
+    return not all(str(getattr(method, "__module__", "")).startswith("parallelproj") for method in methods)
+
+
+def _composed(members: Any) -> Operator:
+    *outer_ones, operator = (as_operator(member) for member in members)
+    for outer in reversed(outer_ones):
+        # parallelproj checks no shapes, so factors with an axis of length 1 spread over the TOF bins.
+        shapes = zip(outer.in_shape, operator.out_shape, strict=False)
+        spreads = len(outer.in_shape) == len(operator.out_shape) and all(own in (1, n) for own, n in shapes)
+        if isinstance(outer, Diagonal) and spreads:
+            outer = Diagonal(outer.values, operator.out_shape)
+        operator = Composition(outer, operator)
+    return operator
+
+
+def _diagonal(values: Array, shape: Shape) -> Operator:
+    host = arrays.to_numpy(values)
+    if np.iscomplexobj(host):
+        raise InputError(f"an ElementwiseMultiplicationOperator must hold real numbers, found {host.dtype}")
+    diagonal = Diagonal(host.reshape(host.shape + (1,) * (len(shape) - host.ndim)), shape)
+    numbers("the values of an ElementwiseMultiplicationOperator", diagonal.values)
+    return diagonal
+
+
+def _scaled(operator: Operator, scale: Any) -> Operator:
+    return operator if scale == 1 else Composition(Diagonal(numbers("scale", scale), operator.out_shape), operator)
+
+
+def _grid(projector: Any, origin: Array) -> Grid:
+    n_axes = len(projector.in_shape)
+    size, first = (arrays.to_numpy(triple)[-n_axes:] for triple in (projector.voxel_size, origin))
+    return Grid(projector.in_shape, size, origin=first)
+
+
+class _Opaque(DuckTyped):
+    """Any other LinearOperator. It gets arrays of its own library and device, where it tells them."""
+
+    def __init__(self, obj: Any) -> None:
+        super().__init__(obj)
+        held = (getattr(obj, name, None) for name in ("voxel_size", "values", "A"))
+        self._place = next((Place.of(array) for array in held if hasattr(array, "__dlpack__")), None)
+        if self.grid is None and classes_from("parallelproj", obj) & _PROJECTORS.keys():
+            origin = obj._img_origin if hasattr(obj, "_img_origin") else obj.image_origin
+            self.grid, self.provider = _grid(obj, origin), "parallelproj"
+
+    def _computes_on(self, x: Array) -> bool:
+        return self._place is not None or arrays.on_gpu(x) or hasattr(x, "requires_grad")
+
+
+class _Projector(FrameByFrame):
+    """A copy of the user's projector does the projecting, so its options for memory and devices stay in force."""
+
+    provider = "parallelproj"
+    view_axis: int
+    grid: Grid
+    _place: Place
+    _pure = True
+
+    def __init__(self, projector: Any, origin: Array, view_axis: int) -> None:
+        self._projector, self._origin, self.view_axis = projector, origin, view_axis
+        self.grid = _grid(projector, origin)
+        self._stored: Operator | None = None
+        out_shape = tuple(int(n) for n in projector.out_shape)
+        super().__init__(projector, projector.adjoint, self.grid.shape, out_shape, place=Place.of(origin))
+
+    @abstractmethod
+    def _ends(self) -> tuple[Array, Array]:
+        """The start and the end of every line, in the order of the data."""
+
+    @property
+    def _volume_shape(self) -> Shape:
+        return (1,) * (3 - len(self.in_shape)) + self.in_shape  # the 2D projector's dummy axis comes first
+
+    def _picked(self, array: Array, positions: np.ndarray, axis: int = 0) -> Array:
+        place = Place.of(array)
+        return place.xp.take(array, place.put(np.asarray(positions, np.int64)), axis=axis)
+
+    def _weights_to_store(self) -> int:
+        if getattr(self._projector, "tof", False) or self._place.is_gpu:
+            return 0
+        return most_weights(prod(self.out_shape), self._volume_shape)
+
+    def _for_many_frames(self) -> Operator:
+        if self._stored is None and 0 < self._weights_to_store() <= MAX_STORED_WEIGHTS:
+            start, end = (numbers("the line ends", points).reshape(-1, 3) for points in self._ends())
+            origin, size = numbers("origin", self._origin), numbers("voxel_size", self._projector.voxel_size)
+            matrix = collect_weights(Package(), Lines(start, end, self._volume_shape, origin, size))
+            matrix.data *= self._projector.scale
+            self._stored = SparseMatrix(matrix, self.in_shape, self.out_shape, view_axis=self.view_axis, grid=self.grid)
+            self._stored.provider = self.provider
+        return self._stored or self
+
+    def __repr__(self) -> str:
+        return f"{type(self._projector).__name__}({self.in_shape} -> {self.out_shape})"
+
+
+class _RegularPolygon(_Projector):
+    def __init__(self, projector: Any, views: Array | None = None) -> None:
+        own = copy.copy(projector)
+        # Setting the views also renews the shape, which 2.0 forgets to do when `tof` is switched.
+        if views is not None or len(own.out_shape) != 3 + bool(own.tof):
+            own.views = own.views if views is None else views
+        super().__init__(own, own.img_origin, own.lor_descriptor.view_axis_num)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self._projector.lor_descriptor.get_lor_coordinates(views=self._projector.views)
+
+    def _take(self, views: np.ndarray) -> Operator:
+        return _RegularPolygon(self._projector, self._picked(self._projector.views, views))
+
+
+class _EqualBlock(_Projector):
+    """Its views are its pairs of blocks."""
+
+    def __init__(self, projector: Any) -> None:
+        super().__init__(copy.copy(projector), projector.img_origin, 0)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self._projector.lor_descriptor.get_lor_coordinates()
+
+    def _take(self, views: np.ndarray) -> Operator:
+        lors, part = self._projector.lor_descriptor, copy.copy(self._projector)
+        part._lor_descriptor = type(lors)(lors.scanner, self._picked(lors.all_block_pairs, views))
+        return _EqualBlock(part)
+
+
+class _ParallelViews(_Projector):
+    def __init__(self, projector: Any) -> None:
+        super().__init__(copy.copy(projector), projector.image_origin, 1)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self._projector.xstart, self._projector.xend
+
+    def _take(self, views: np.ndarray) -> Operator:
+        part = copy.copy(self._projector)
+        part._xstart, part._xend = (arrays.float32(self._picked(points, views, 1)) for points in self._ends())
+        part._num_views = len(views)
+        return _ParallelViews(part)
+
+
+class _ListMode(_Projector):
+    """Its views are its events."""
+
+    def __init__(self, projector: Any) -> None:
+        super().__init__(projector, projector._img_origin, 0)
+
+    @classmethod
+    def checked(cls, projector: Any) -> "_ListMode":
+        ends = projector.event_start_coordinates, projector.event_end_coordinates
+        shapes = [numbers("the event coordinates", points).shape for points in ends]
+        if shapes[0] != shapes[1] or shapes[0][1:] != (3,):
+            raise InputError(f"the event coordinates must share a shape (events, 3), found {shapes[0]}, {shapes[1]}")
+        if projector.tof:
+            _check_event_bins(arrays.to_numpy(projector.event_tofbins), projector.tof_parameters.num_tofbins)
+        elif projector.tof_parameters is not None and projector.event_tofbins is not None:
+            warn("the list-mode projector has TOF parameters and bins but does not use them; set its tof = True")
+        return cls._of_events(projector, *ends, projector.event_tofbins if projector.tof else None)
+
+    @classmethod
+    def _of_events(cls, projector: Any, start: Array, end: Array, bins: Array | None) -> "_ListMode":
+        own = copy.copy(projector)
+        own._xstart, own._xend = arrays.float32(start), arrays.float32(end)
+        if bins is not None:
+            xp = arrays.namespace(bins)
+            own.event_tofbins = xp.astype(bins, xp.int16)
+        return cls(own)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self._projector.event_start_coordinates, self._projector.event_end_coordinates
+
+    def _take(self, views: np.ndarray) -> Operator:
+        start, end = (self._picked(points, views) for points in self._ends())
+        bins = self._picked(self._projector.event_tofbins, views) if self._projector.tof else None
+        return self._of_events(self._projector, start, end, bins)
+
+
+def _check_event_bins(bins: np.ndarray, n_bins: int) -> None:
+    """Bins in the other generation's convention would shift every event by half the field of view."""
+    lowest, highest, half = bins.min(initial=0), bins.max(initial=0), n_bins // 2
+    found = f"event_tofbins run from {lowest} to {highest}"
+    if (bins % 1).any():
+        raise InputError("event_tofbins must be whole numbers")
+    if _first_generation():
+        if lowest < -half or highest > half:
+            raise InputError(
+                f"{found}, but parallelproj 1.x counts {n_bins} bins from {-half} to {half}. "
+                f"Subtract {half} from bins that count from 0, or correct num_tofbins"
+            )
+    elif lowest < 0 or highest >= n_bins:
+        raise InputError(
+            f"{found}, but parallelproj 2.x counts {n_bins} bins from 0 to {n_bins - 1}. "
+            f"Add {half} to bins that count from the centre, or correct num_tofbins"
+        )
+
+
+_PROJECTORS: dict[str, Any] = {
+    "RegularPolygonPETProjector": _RegularPolygon,
+    "EqualBlockPETProjector": _EqualBlock,
+    "ParallelViewProjector2D": _ParallelViews,
+    "ParallelViewProjector3D": _ParallelViews,
+    "ListmodePETProjector": _ListMode.checked,
+}
+
+
+def _first_generation() -> bool:
+    return hasattr(import_module("parallelproj"), "joseph3d_fwd")
+
+
+class Package:
+    """The provider that projects with the package's own low-level functions."""
+
+    name = "parallelproj"
+
+    def __init__(self) -> None:
+        package = _import_quietly()
+        self._first_generation = _first_generation()
+        if self._first_generation:
+            cuda = package.num_visible_cuda_devices > 0
+            self.takes_gpu_arrays = bool(cuda and package.cupy_enabled)
+        else:
+            cuda = self.takes_gpu_arrays = bool(import_module("parallelproj_core").cuda_enabled)
+        try:
+            version = metadata.version("parallelproj")
+        except metadata.PackageNotFoundError:
+            version = "1.x" if self._first_generation else "2.x"
+        self.description = f"parallelproj {version} ({'CUDA' if cuda else 'CPU'})"
+
+    def forward(self, lines: Lines, image: Array) -> Array:
+        if self._first_generation:
+            return self._call("fwd", lines, image)
+        values = _zeros(lines.data_shape, image)
+        self._call("fwd", lines, image, values)
+        return values
+
+    def back(self, lines: Lines, values: Array) -> Array:
+        if self._first_generation:
+            return self._call("back", lines, lines.image_shape, values)
+        image = _zeros(lines.image_shape, values)
+        self._call("back", lines, image, values)
+        return image
+
+    def _call(self, direction: str, lines: Lines, image: Array, *values: Array) -> Array:
+        arguments = [lines.start, lines.end, image, lines.origin, lines.voxel_size, *values]
+        name, tof, bins = f"joseph3d_{direction}", lines.tof, lines.tof_bins
+        if tof:
+            kind, place = "tof_sino" if bins is None else "tof_lm", Place.of(lines.start)
+            arguments += [tof.bin_width, *(place.put(np.array([mm], np.float32)) for mm in (tof.sigma, tof.offset))]
+            if self._first_generation:
+                check_odd_bins(tof.n_bins)
+                name = f"{name}_{kind}"
+                arguments += [tof.n_sigmas, tof.n_bins if bins is None else bins - int(tof.n_bins) // 2]
+            else:
+                name = f"joseph3d_{kind}_{direction}"
+                arguments += [*([] if bins is None else [bins]), tof.n_bins, tof.n_sigmas]
+        module = import_module("parallelproj" if self._first_generation else "parallelproj_core")
+        return getattr(module, name)(*arguments)
+
+
+def _zeros(shape: Shape, like: Array) -> Array:
+    place = Place.of(like)
+    return place.xp.zeros(shape, dtype=place.xp.float32, device=place.device)
+
+
+def _import_quietly() -> Any:
+    banner_was_on = "PARALLELPROJ_SILENT_IMPORT" not in os.environ
+    os.environ.setdefault("PARALLELPROJ_SILENT_IMPORT", "1")
+    try:
+        package = import_module("parallelproj")
+        import_module("parallelproj.projectors")  # 2.x loads its library only here
+    except Exception as error:  # 1.x raises OSError, among others
+        if isinstance(error, ModuleNotFoundError) and error.name == "parallelproj":
+            raise Unavailable("not installed; it comes from conda-forge: conda install parallelproj") from None
+        hint = ". With nvidia-smi on PATH, 1.x needs its CUDA build" if "cuda" in str(error).lower() else ""
+        reason = " ".join(str(error).split()).rstrip(".")
+        raise Unavailable(f"installed, but does not import ({type(error).__name__}: {reason}){hint}") from None
+    finally:
+        if banner_was_on:
+            del os.environ["PARALLELPROJ_SILENT_IMPORT"]
+    return package
