@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .core.errors import InputWarning as InputWarning
     from .core.frames import Frames as Frames
     from .core.grid import Grid as Grid
+    from .kernels.deep import deep_kernel as deep_kernel
     from .kernels.gaussian import gaussian_kernel as gaussian_kernel
     from .kernels.itepgd import itepgd_kernel as itepgd_kernel
     from .kernels.kernel import Kernel as Kernel
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
     from .operators.wrap import as_operator as as_operator
     from .recon.list_mode import ListModeScan as ListModeScan
     from .recon.sinogram import SinogramScan as SinogramScan
+    from .simulate.metrics import mean_squared_error as mean_squared_error
+    from .simulate.metrics import squared_bias as squared_bias
+    from .simulate.metrics import variance as variance
     from .workflow.load import load as load
     from .workflow.reconstruct import reconstruct as reconstruct
     from .workflow.result import Result as Result
@@ -46,13 +50,17 @@ _HOMES = {
     "TimeOfFlight": "operators.providers.interface",
     "adjoint_error": "operators.dot_test",
     "as_operator": "operators.wrap",
+    "deep_kernel": "kernels.deep",
     "fit_aath": "kinetics.aath",
     "fit_srtm2": "kinetics.srtm2",
     "gaussian_kernel": "kernels.gaussian",
     "itepgd_kernel": "kernels.itepgd",
     "load": "workflow.load",
+    "mean_squared_error": "simulate.metrics",
     "pgd_kernel": "kernels.pgd",
     "reconstruct": "workflow.reconstruct",
+    "squared_bias": "simulate.metrics",
+    "variance": "simulate.metrics",
 }
 __all__ = list(_HOMES)
 

@@ -28,7 +28,7 @@ class Engine:
         start: np.ndarray | None = None,
         stage: str | None = None,
     ) -> np.ndarray:
-        """Every frame after its number of `updates`. Finished frames of a named `stage` are kept, and not made again."""
+        """Every frame after its number of `updates`. Finished frames of a named `stage` are not made again."""
         scan = model.scan
         images = np.zeros((*scan.image_shape, len(scan.frames)), np.float32)
         pending = [d for d in np.flatnonzero(scan.frame_counts) if not self.checkpoint.restore_frame(stage, d, images)]

@@ -24,6 +24,10 @@ def check_method(scan: Scan, settings: dict[str, Any]) -> None:
         raise InputError("counts are 0 in every live bin of every frame, so there is nothing to reconstruct")
     if "window" in settings:
         checked_windows(settings["window"], settings.get("max_window"))
+    if settings["method"] == "deepkernel" and "kernel" not in settings:
+        from ..kernels.deep import require_torch
+
+        require_torch()
     if "rounds" in settings:
         check_frame_count(np.count_nonzero(scan.frame_counts), len(scan.frames))
 
@@ -51,7 +55,11 @@ class KernelRecipe:
         noisy = self._osem(
             "Reconstructing thinned composites", scan.thinned(THINNING, self.settings["seed"]), "thinned"
         )
-        return pgd_kernel(composites, noisy, **common)
+        if method == "pgdk":
+            return pgd_kernel(composites, noisy, **common)
+        from ..kernels.deep import deep_kernel
+
+        return deep_kernel(composites, noisy, seed=self.settings["seed"], **common)
 
     def _pick(self, *names: str) -> dict[str, Any]:
         return {name: self.settings[name] for name in names}
