@@ -44,6 +44,12 @@ class TimeColumns:
     def seconds(self, role: str) -> np.ndarray:
         return self.table.column(self.columns[role]) * self.scales[role]
 
+    def require_unit(self) -> None:
+        if not self.unit_is_known:
+            raise InputError(
+                "the file gives no unit of time; add it to the titles, as in start[s] or time[min], or give --time-unit"
+            )
+
     def warn_of_assumed_unit(self) -> None:
         if not self.unit_is_known:
             warn(

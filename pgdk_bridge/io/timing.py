@@ -19,10 +19,13 @@ _SPEC = re.compile(r"[\d.][\d\s.,xX*\u00d7sS]*")
 _SIF_HEADER = re.compile(r"\s*\d{1,4}[/.-]\d\d?[/.-]\d{1,4}\s+\d\d?:\d\d(?::\d\d)?\s+(\d{1,9})\s+\d+\s+\d.*")
 
 
-def read_timing(spec_or_path: PathName | Frames, *, time_unit: str | None = None) -> Frames:
+def read_timing(
+    spec_or_path: PathName | Frames, *, time_unit: str | None = None, assume_seconds: bool = True
+) -> Frames:
     """Frames from a spec such as "12x10,3x20", or from a BIDS JSON, SIF, PMOD .acqtimes, CSV or TSV file.
 
-    The content decides the format, not the name. `time_unit` serves for a table that states none.
+    The content decides the format, not the name. `time_unit` serves for a table that states none. Without it,
+    such a table is read as seconds with a warning, or refused if `assume_seconds` is false.
     """
     if isinstance(spec_or_path, Frames):
         return spec_or_path
@@ -36,7 +39,7 @@ def read_timing(spec_or_path: PathName | Frames, *, time_unit: str | None = None
         for line in text.split("\n")[:20]:
             if header := _SIF_HEADER.fullmatch(line):
                 return _frames_from_sif(parse_table(text.replace(line, "", 1), path, titles=()), int(header[1]))
-        return _frames_from_table(parse_table(text, path), time_unit)
+        return _frames_from_table(parse_table(text, path), time_unit, assume_seconds)
 
 
 def frames_from_sidecar(sidecar: Mapping[str, Any]) -> Frames:
@@ -70,7 +73,7 @@ def _seconds_in_sidecar(sidecar: Mapping[str, Any], key: str) -> np.ndarray:
         raise InputError(f"{key} is missing; frame timing needs FrameTimesStart and FrameDuration, in seconds")
     values = sidecar[key] if isinstance(sidecar[key], list | tuple | np.ndarray) else [sidecar[key]]
     for value in values:
-        if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not abs(value) < 1e15:
+        if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not -1e15 < value < 1e15:
             raise InputError(f"{key} must be a list of numbers (s), found {str(value)[:40]!r} in it")
     return np.array(values, dtype=np.float64)
 
@@ -86,7 +89,7 @@ def _frames_from_sif(table: Table, count: int) -> Frames:
     return Frames(start, table.column(1) - start)
 
 
-def _frames_from_table(table: Table, unit: str | None) -> Frames:
+def _frames_from_table(table: Table, unit: str | None, assume_seconds: bool) -> Frames:
     counts = [int(note) for note in table.notes if re.fullmatch(r"[0-9]{1,9}", note)]
     if counts:  # PMOD's .acqtimes
         _check_count(table, counts[-1])
@@ -98,6 +101,8 @@ def _frames_from_table(table: Table, unit: str | None) -> Frames:
             raise InputError("the second column may hold end times or durations; add titles such as start,end")
         times = time_columns(table, unit=unit, columns={"start": 0, role: 1})
     frames = times.frames()
+    if not assume_seconds:
+        times.require_unit()
     times.warn_of_assumed_unit()
     return frames
 

@@ -42,7 +42,7 @@ class Curves:
         if not isinstance(frames, Frames):
             raise InputError(f"frames must be a Frames, such as Frames(start, duration), found {type(frames).__name__}")
         try:
-            array = curves.astype(float).filled(np.nan) if np.ma.isMaskedArray(curves) else to_numpy(curves)
+            array = np.ma.filled(curves.astype(float), np.nan) if np.ma.isMaskedArray(curves) else to_numpy(curves)
         except (TypeError, ValueError) as error:
             raise InputError(f"curves must be an array of numbers: {error}") from None
         if array.dtype.kind not in "iuf":

@@ -1,0 +1,68 @@
+"""Masks and atlases on the grid of an image."""
+
+import csv
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from nibabel import orientations
+
+from ..core.errors import InputError
+from ..core.files import PathName, about
+from .image import DynamicImage, read_volume, sidecar_path
+from .text import read_text
+
+_SAME_PLACE = 0.05  # voxels
+
+
+def read_on_grid(path: PathName, image: DynamicImage) -> np.ndarray:
+    """A volume with the image's voxels. Its axes may be flipped or swapped; nothing is resampled. NaN counts as 0."""
+    data, affine = read_volume(path)
+    with about(path):
+        if data.shape[3] != 1:
+            raise InputError(f"a mask or an atlas must be one volume, found {data.shape[3]} frames")
+        volume, shape = data[..., 0], image.data.shape[:3]
+        to_image = np.linalg.solve(image.affine, affine)
+        turn = orientations.io_orientation(to_image)
+        if np.isnan(turn).any():
+            raise InputError("its affine is not invertible")
+        to_image = to_image @ orientations.inv_ornt_aff(turn, volume.shape)
+        volume = orientations.apply_orientation(volume, turn)
+        corners = np.array([(*corner, 1) for corner in product(*((0, n - 1) for n in shape))]).T
+        apart = np.abs(to_image @ corners - corners).max()
+        if volume.shape != shape or apart > _SAME_PLACE:
+            found = (
+                f"its shape is {data.shape[:3]} and the image's is {shape}"
+                if volume.shape != shape
+                else f"its affine puts voxels up to {apart:.3g} voxels from the image's"
+            )
+            raise InputError(f"is on another grid: {found}; resample it onto the image by nearest neighbour")
+        volume = np.nan_to_num(volume, posinf=0, neginf=0)
+        if not volume.any():
+            raise InputError("the region is empty: every voxel is 0")
+    return volume
+
+
+def read_atlas(path: PathName, image: DynamicImage) -> tuple[np.ndarray, dict[int, str]]:
+    """The label of each voxel, and the name of each label in use: its number, unless a table names it."""
+    volume = read_on_grid(path, image)
+    labels = np.rint(np.clip(volume, -1, 2**30)).astype(np.int32)
+    if (labels < 0).any() or np.abs(volume - labels).max() > 0.01:
+        raise InputError(f"{path}: labels must be whole numbers from 0 up; resample an atlas by nearest neighbour")
+    names = _label_names(names_path(path)) if names_path(path).is_file() else {}
+    return labels, {int(label): names.get(int(label), str(label)) for label in np.unique(labels) if label}
+
+
+def names_path(atlas: PathName) -> Path:
+    return sidecar_path(atlas).with_suffix(".tsv")
+
+
+def _label_names(path: Path) -> dict[int, str]:
+    """The columns index and name of a BIDS segmentation table."""
+    lines = [line for line in read_text(path).split("\n") if line.strip()]
+    try:
+        rows = csv.DictReader(lines, delimiter="\t")
+        rows.fieldnames = [title.strip().lower() for title in rows.fieldnames or ()]
+        return {int(row["index"]): row["name"].strip() for row in rows if row["name"].strip()}
+    except (KeyError, ValueError, TypeError, AttributeError, csv.Error):
+        raise InputError(f"{path}: label names need the columns index and name, separated by tabs") from None
