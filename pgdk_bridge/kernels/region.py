@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy import ndimage
 
-from ..operators.sparse import multiply
+from ..operators.product import multiply
 from .kernel import Kernel
 
 

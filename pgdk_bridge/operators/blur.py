@@ -16,6 +16,7 @@ from .base import Operator
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 _REACH_IN_SIGMAS = 4
+_VALUES_PER_TASK = 8192
 
 
 class GaussianBlur(Operator):
@@ -80,20 +81,36 @@ def _mirrored_taps(length: int, sigma: float) -> tuple[np.ndarray, np.ndarray]:
 @njit(cache=True, parallel=True)
 def _convolve(x: np.ndarray, y: np.ndarray, inner: int, sources: np.ndarray, weights: np.ndarray) -> None:
     """Convolve along the middle axis of flat arrays of shape (any, len(sources), inner)."""
-    length = len(sources)
-    for line in prange(len(x) // inner):
-        position = np.int64(line) % length
-        base = np.int64(line) - position
-        if inner < LANES:
-            for i in range(inner):
-                value = np.float32(0)
-                for tap in range(len(weights)):
-                    value += weights[tap] * x[(base + sources[position, tap]) * inner + i]
-                y[line * inner + i] = value
-        else:
-            for block in range(0, inner, LANES):
-                first, vector = min(block, inner - LANES), splat(0)
-                for tap in range(len(weights)):
-                    source = (base + sources[position, tap]) * inner + first
-                    vector = multiply_add(splat(weights[tap]), load(x, source), vector)
-                store(y, np.int64(line) * inner + first, vector)
+    length, reach = len(sources), len(weights) // 2
+    per_task = max(_VALUES_PER_TASK // inner, 1)
+    tasks_per_line = (length + per_task - 1) // per_task
+    for task in prange(len(x) // (length * inner) * tasks_per_line):
+        base, position = np.int64(task) // tasks_per_line * length, np.int64(task) % tasks_per_line * per_task
+        stop = min(position + per_task, length)
+        while position < stop:
+            # Away from the faces all positions read at the same offsets, so they are one long run.
+            run = max(min(stop, length - reach) - position, 1) if position >= reach else 1
+            _weighted_sum(x, y, base, position, inner, run * inner, sources[position], weights)
+            position += run
+
+
+@njit(cache=True)
+def _weighted_sum(
+    x: np.ndarray, y: np.ndarray, base: int, position: int, inner: int, n: int, sources: np.ndarray, weights: np.ndarray
+) -> None:
+    target = (base + position) * inner
+    if n < 2 * LANES:
+        for i in range(n):
+            value = np.float32(0)
+            for tap in range(len(weights)):
+                value += weights[tap] * x[(base + sources[tap]) * inner + i]
+            y[target + i] = value
+        return
+    for block in range(0, n, 2 * LANES):
+        first = min(block, n - 2 * LANES)
+        low = high = splat(0)
+        for tap in range(len(weights)):
+            source, weight = (base + sources[tap]) * inner + first, splat(weights[tap])
+            low, high = multiply_add(weight, load(x, source), low), multiply_add(weight, load(x, source + LANES), high)
+        store(y, target + first, low)
+        store(y, target + first + LANES, high)

@@ -13,6 +13,7 @@ from ..core.checks import Shape, numbers, same_grid
 from ..core.errors import InputError
 from ..core.frames import Frames
 from ..operators.base import Index, Operator
+from ..operators.sparse import SparseMatrix
 from ..operators.wrap import as_operator
 from .scan import Scan, Subset, thin
 
@@ -82,8 +83,12 @@ class SinogramScan(Scan):
             background = None
             if self.background is not None:
                 scale = np.where(factors > 0, factors, np.inf) * self.exposure[frames].astype(np.float32)
-                background = put(_frames_of(self.background, index, frames).reshape(shape) / scale)
-            subsets.append(Subset(part, put(counts), background, sensitivity))
+                background = _frames_of(self.background, index, frames).reshape(shape) / scale
+            # Bins without counts add nothing to the back projection.
+            if isinstance(part, SparseMatrix) and 0 < (filled := counts.any(-1)).mean() < 0.8:
+                part, counts = part._rows(np.flatnonzero(filled)), counts[filled]
+                background = None if background is None else background[filled]
+            subsets.append(Subset(part, put(counts), None if background is None else put(background), sensitivity))
         return subsets
 
     def working_bytes(self) -> np.ndarray:
