@@ -88,7 +88,9 @@ class BlockProjector(Operator):
 
     def _adjoint(self, y: Array) -> Array:
         frames = np.ascontiguousarray(np.moveaxis(y, -1, 0)).reshape(y.shape[-1], len(self.lines), -1)
-        return np.moveaxis(np.stack([self.back_project(frame, slice(0, self.layout.n_planes)) for frame in frames]), 0, -1)
+        return np.moveaxis(
+            np.stack([self.back_project(frame, slice(0, self.layout.n_planes)) for frame in frames]), 0, -1
+        )
 
     @cached_property
     def _by_line(self) -> _Weights:
@@ -155,7 +157,10 @@ class _Lattice:
             first = [at for pair in pairwise([0, *breaks, z.shape[1]]) for at in range(pair[0], pair[1], _RUN)]
             rise = (z[1] - z[0])[first]
             lengths = ((z[0, first] - self._first) / self._spacing, rise / self._spacing, rise)
-            self._runs[planes.start, planes.stop] = np.array([*first, z.shape[1]]), np.array(lengths, np.float32).T.copy()
+            self._runs[planes.start, planes.stop] = (
+                np.array([*first, z.shape[1]]),
+                np.array(lengths, np.float32).T.copy(),
+            )
         return self._runs[planes.start, planes.stop]
 
 

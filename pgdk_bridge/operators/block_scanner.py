@@ -42,7 +42,7 @@ class BlockScanner:
         side = 2 * (self.radius + self.depth) * np.tan(np.pi / self.blocks_around)
         if not 0.5 < self.crystals_around * self.pitch_around / side < 1.1:
             raise InputError(
-                f"{self.blocks_around} blocks of {self.crystals_around} crystals at a pitch of {self.pitch_around:g} mm "
+                f"{self.blocks_around} blocks of {self.crystals_around} crystals of pitch {self.pitch_around:g} mm "
                 f"do not form a ring of radius {self.radius:g} mm; the header gives both in cm"
             )
 

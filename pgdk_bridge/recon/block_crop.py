@@ -6,18 +6,18 @@ from scipy import ndimage
 from ..core.grid import Grid
 from ..operators.block_projector import plane_matrix
 from ..operators.block_scanner import Layout
-from ..operators.sparse import multiply
+from ..operators.product import multiply
 
 _PIXELS_PER_BIN = 0.5
 _ITERATIONS = 30
 _SURROUNDINGS = 0.45  # of the field of view: wide enough that an animal is the smaller part
 _OF_BODY, _OF_SURROUNDINGS = 0.1, 3.0
 _LEAST_COUNTS = 12.0
-_MARGIN_PIXELS = 2
 
 
-def active_part(grid: Grid, layout: Layout, prompts: np.ndarray, randoms: np.ndarray) -> Grid:
+def active_part(grid: Grid, layout: Layout, prompts: np.ndarray, randoms: np.ndarray, margin: int) -> Grid | None:
     """The part of `grid` in x and y that holds activity. The counts are lines by frames, summed over planes.
+    `margin` is in pixels of two radial bins.
 
     A coarse image along the axis is made of the whole scan, and of each frame, since a tail can be hot for seconds.
     A place is active if it has counts beyond chance, and either a tenth of the body's level or three times the
@@ -38,14 +38,15 @@ def active_part(grid: Grid, layout: Layout, prompts: np.ndarray, randoms: np.nda
         stands_out = (local > _OF_BODY * body) | (local > _OF_SURROUNDINGS * surroundings)
         active |= stands_out & (local > _LEAST_COUNTS + np.sqrt(noise))
     if not active.any():
-        return grid
+        return None
     first, shape = [0, 0, 0], list(grid.shape)
     for axis in (0, 1):
-        found, margin = x[active.any(1 - axis)], (_MARGIN_PIXELS + 0.5) * coarse.voxel_size[0]
+        found, reach = x[active.any(1 - axis)], (margin + 0.5) * coarse.voxel_size[0]
         centres = grid.origin[axis] + np.arange(grid.shape[axis]) * grid.voxel_size[axis]
-        kept = np.flatnonzero((centres >= found[0] - margin) & (centres <= found[-1] + margin))
-        if len(kept) > 1:
-            first[axis], shape[axis] = kept[0], len(kept)
+        kept = np.flatnonzero((centres >= found[0] - reach) & (centres <= found[-1] + reach))
+        if len(kept) < 2:
+            return None
+        first[axis], shape[axis] = kept[0], len(kept)
     shift = np.eye(4)
     shift[:3, 3] = first
     origin = np.array(grid.origin) + np.array(first) * grid.voxel_size

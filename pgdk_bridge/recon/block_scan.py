@@ -65,11 +65,11 @@ class Measured:
         kept = lines[bins.keys // n_planes]
         return Bins(bins.keys[kept], bins.counts[kept])
 
-    def cropped(self, grid: Grid) -> Grid:
+    def active_part(self, grid: Grid, *, margin: int) -> Grid | None:
         randoms = np.zeros_like(self.per_line)
         if self.randoms is not None:
             randoms = np.stack([self.randoms.per_line(self.randoms.rates(d)) for d in range(len(self.shifts))], -1)
-        return active_part(grid, self.layout, np.maximum(self.per_line, 0), randoms)
+        return active_part(grid, self.layout, np.maximum(self.per_line, 0), randoms, margin)
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,9 @@ class BinScan(EventScan):
         self._sensitivity = sensitivity(projector, model.corrections)
         self._frame_counts, advance = np.zeros(len(model.frames)), start_task("Corrections", len(model.frames))
         for frame in range(len(model.frames)):
-            columns = [np.concatenate(parts) for parts in zip(*self._corrected(measured, model, projector, frame), strict=True)]
+            columns = [
+                np.concatenate(parts) for parts in zip(*self._corrected(measured, model, projector, frame), strict=True)
+            ]
             self._scratch.put(f"events-{frame}", *columns)
             self._scratch.remove(f"counts-{frame}")
             self._frame_counts[frame] = columns[1].sum(dtype=np.float64)
@@ -127,7 +129,11 @@ class BinScan(EventScan):
                 background += weight * scatter(planes, lines)
             factors = model.corrections.factors(planes, lines)
             live = factors > 0
-            yield bins.keys[live], bins.counts[live], background[live] / factors[live] / np.float32(self.exposure[frame])
+            yield (
+                bins.keys[live],
+                bins.counts[live],
+                background[live] / factors[live] / np.float32(self.exposure[frame]),
+            )
 
     @property
     def sensitivity(self) -> np.ndarray:

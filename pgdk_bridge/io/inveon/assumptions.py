@@ -37,6 +37,7 @@ class Assumptions(BaseModel):
     norm_counts_pairs: bool | None = None
     attenuation_scale: float = Field(1.0, gt=0, le=10)
     mu_units: Literal["per-mm", "per-cm", "hounsfield"] | None = None
+    bone_slope: float = Field(0.4, gt=0, le=2)
     scatter_normalised: bool | None = None
     # List mode
     inveon_packets: bool = False

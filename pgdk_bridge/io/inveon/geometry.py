@@ -43,7 +43,9 @@ def scanner_of(header: Header, assume: Assumptions) -> BlockScanner:
     blocks, crystals, blocks_along, crystals_along = (
         header.count(key, int(known[key]) if known else None) for key in list(INVEON_GEOMETRY)[:4]
     )
-    pitch_around, pitch_along, radius = (10 * header.positive(key, known.get(key)) for key in list(INVEON_GEOMETRY)[4:7])
+    pitch_around, pitch_along, radius = (
+        10 * header.positive(key, known.get(key)) for key in list(INVEON_GEOMETRY)[4:7]
+    )
     depth = assume.depth_of_interaction
     if depth is None:
         depth = 10 * header.number("depth_of_interaction", INVEON_GEOMETRY["depth_of_interaction"])
@@ -94,3 +96,9 @@ def scanner_to_world(header: Header, assume: Assumptions) -> np.ndarray:
 def placed(grid: Grid, to_world: np.ndarray) -> Grid:
     """`grid`, which is in the scanner's axes, with its affine in the animal's."""
     return Grid(grid.shape, grid.voxel_size, origin=grid.origin, affine=to_world @ grid.affine)
+
+
+def usual_grid(scanner: BlockScanner, n_pixels: int) -> Grid:
+    """The vendor's voxels, 0.776 x 0.776 x 0.796 mm on the Inveon, and in proportion on other scanners."""
+    pixel, plane = round(scanner.pitch_around * 0.77638 / 1.63, 5), scanner.pitch_along / 2
+    return Grid((n_pixels, n_pixels, round(2 * scanner.ring_z[-1] / plane) + 1), (pixel, pixel, plane))

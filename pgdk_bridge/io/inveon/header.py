@@ -139,7 +139,9 @@ class Header(Block):
                 f"{len(blocks)} frame(s) of {frame_bytes} bytes need {end}"
             )
         if len(blocks) > 1 and np.diff(sorted(offsets)).min() < frame_bytes:
-            raise self.error(f"the frames' data overlap: each has {frame_bytes} bytes, but data_file_pointer steps by less")
+            raise self.error(
+                f"the frames' data overlap: each has {frame_bytes} bytes, but data_file_pointer steps by less"
+            )
         if size - end >= frame_bytes / 4:
             warn(f"{self.data_path}: the header accounts for only {end} of its {size} bytes; is it the right header?")
         return list(zip(blocks, offsets, strict=True))
@@ -213,7 +215,9 @@ def parse_header(content: bytes, path: Path) -> Header:
         if value:
             blocks[-1].setdefault(key, []).append(value[0])
     if not {"model", "file_type", "data_type"} & blocks[0].keys():
-        raise InputError(f"{path}: not an Inveon or microPET header: it has none of the keys model, file_type, data_type")
+        raise InputError(
+            f"{path}: not an Inveon or microPET header: it has none of the keys model, file_type, data_type"
+        )
     frames = tuple(Block(lines, f"{path}: frame block {index}") for index, lines in enumerate(blocks[1:]))
     return Header(blocks[0], str(path), path, path.with_suffix(""), frames, closed)
 

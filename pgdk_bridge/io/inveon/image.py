@@ -57,7 +57,9 @@ class ImageFile:
         for frame, (block, offset) in enumerate(self._located):
             stored = np.fromfile(self.header.data_path, self._dtype, data[..., 0].size, offset=offset)
             with np.errstate(over="ignore", invalid="ignore"):
-                data[..., frame] = stored.reshape(self.grid.shape[::-1]).T * np.float64(self._scale(block) * self._factor)
+                data[..., frame] = stored.reshape(self.grid.shape[::-1]).T * np.float64(
+                    self._scale(block) * self._factor
+                )
         if not np.isfinite(data).all():
             raise InputError(f"{self.header.data_path}: holds NaN or infinite values; is the header's data_type right?")
         return data
@@ -76,7 +78,9 @@ class ImageFile:
         if not self.is_pet:
             return facts
         done = corrections_in_data(self.header)
-        facts["Corrections"] = {name: "by the scanner's software" if is_done else "none" for name, is_done in done.items()}
+        facts["Corrections"] = {
+            name: "by the scanner's software" if is_done else "none" for name, is_done in done.items()
+        }
         if "attenuation_applied" in self.header:
             facts["AttenuationCorrection"] = facts["Corrections"]["Attenuation"]
         if "decay_correction_applied" in self.header:

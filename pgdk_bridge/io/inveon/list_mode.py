@@ -48,7 +48,9 @@ class ListModeFile:
         if self.n_packets == 0:
             raise InputError(f"{header.data_path}: the file is empty")
         if rest:
-            warn(f"{header.data_path}: the file ends {rest} byte(s) into a packet, so it was cut; it is read up to there")
+            warn(
+                f"{header.data_path}: the file ends {rest} byte(s) into a packet, so it was cut; it is read up to there"
+            )
 
     def layout(self) -> Layout:
         """Every ring pair in a plane of its own."""
@@ -75,7 +77,9 @@ class ListModeFile:
                 f"{path}: found {stream.n_tags} time tag(s) and {prompts} prompt(s) in {self.n_packets} packets, "
                 "so this is not the list mode of an Inveon emission scan"
             )
-        message = f"{path}: {strays} of {events} events name a crystal beyond the {n_crystals} that the header describes"
+        message = (
+            f"{path}: {strays} of {events} events name a crystal beyond the {n_crystals} that the header describes"
+        )
         if strays > events / 4:
             raise InputError(f"{message}; the geometry is wrong, or this is not Inveon list mode")
         if strays > _TOLERATED_SHARE * events:

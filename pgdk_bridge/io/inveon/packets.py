@@ -47,7 +47,9 @@ class PacketStream:
         n = self._chunk_packets
         self.packets_read, self._clock[:] = 0, (-1, 0, 0)
         words = np.empty(3 * n, "<u2")
-        out = Coincidences(np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.bool_))
+        out = Coincidences(
+            np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.bool_)
+        )
         with self.path.open("rb") as file:
             while n_packets := file.readinto(words.data) // PACKET_BYTES:
                 n_events, n_done = _decode(words[: 3 * n_packets], self._clock, *out)
@@ -70,7 +72,9 @@ def _decode(
     n, done = 0, len(words) // 3
     for i in range(len(words) // 3):
         at = np.uint64(3 * i)  # unsigned positions spare Numba's test for negative ones
-        packet = np.int64(words[at]) | np.int64(words[at + np.uint64(1)]) << 16 | np.int64(words[at + np.uint64(2)]) << 32
+        packet = (
+            np.int64(words[at]) | np.int64(words[at + np.uint64(1)]) << 16 | np.int64(words[at + np.uint64(2)]) << 32
+        )
         # Tags and events alternate at random, so a branch on the packet's kind would mostly be mispredicted.
         is_tag = np.int64((packet >> 36) & 0xFF == _TIME_TAG)
         if origin < 0 and is_tag:

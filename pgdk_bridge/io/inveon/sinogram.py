@@ -14,7 +14,6 @@ from .assumptions import Assumptions
 from .geometry import scanner_of
 from .header import Block, Header
 
-SINOGRAM_KINDS = ("sinogram", "normalisation", "attenuation", "blank", "scatter")
 PROMPTS, DELAYS, TRUES = 2, 3, 4
 EVENT_TYPES = {PROMPTS: "prompts", DELAYS: "delays", TRUES: "trues"}
 SINGLE_SLICE, FOURIER = 2, 3
@@ -109,7 +108,10 @@ def _layout_of(header: Header, assume: Assumptions, item_size: int) -> Layout:
         )
     offset = header.whole("intrinsic_crystal_offset", 0)
     if offset and not assume.crystal_offset and header.whole("model", 0) in _UNCHECKED_OFFSET_MODELS:
-        warn(f"{header.path}: intrinsic_crystal_offset is left out; if images are turned, --assume crystal_offset={offset}")
+        warn(
+            f"{header.path}: intrinsic_crystal_offset is left out; "
+            f"if images are turned, --assume crystal_offset={offset}"
+        )
     groups = _groups(header)
     n_direct, n_groups = header.count("z_dimension"), len(groups) or header.count("w_dimension", 1)
     planes_in_file = header.data_size() / item_size / n_radial / (scanner.per_ring // 2)
@@ -136,13 +138,18 @@ def _layout_of(header: Header, assume: Assumptions, item_size: int) -> Layout:
             crystal_offset=assume.crystal_offset,
             arc_bin_size=bin_size,
         )
-        if not is_flat and len(groups) > 1 and groups[:-1] == group_sizes(layout)[:-1] and groups != group_sizes(layout):
+        if (
+            not is_flat
+            and len(groups) > 1
+            and groups[:-1] == group_sizes(layout)[:-1]
+            and groups != group_sizes(layout)
+        ):
             layout = replace(layout, last_length=groups[-1] // 2)
     found, expected = [n_direct] if is_flat else groups or [n_direct], group_sizes(layout)
     if found != (expected if groups else expected[:1]) or n_direct != expected[0]:
         raise header.error(
-            f"z_dimension and delta_elements give groups of {_some([n_direct, *found[1:]])} planes, but {scanner.n_rings} "
-            f"rings with span {span} and ring_difference {limit} give {_some(expected)}"
+            f"z_dimension and delta_elements give groups of {_some([n_direct, *found[1:]])} planes, but "
+            f"{scanner.n_rings} rings with span {span} and ring_difference {limit} give {_some(expected)}"
         )
     return layout
 
@@ -161,4 +168,8 @@ def _groups(header: Header) -> list[int]:
 
 
 def _some(sizes: list[int]) -> str:
-    return ", ".join(map(str, sizes)) if len(sizes) < 5 else f"{sizes[0]}, {sizes[1]}, ... {sizes[-1]} ({len(sizes)} groups)"
+    return (
+        ", ".join(map(str, sizes))
+        if len(sizes) < 5
+        else f"{sizes[0]}, {sizes[1]}, ... {sizes[-1]} ({len(sizes)} groups)"
+    )

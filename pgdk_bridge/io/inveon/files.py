@@ -1,0 +1,16 @@
+"""Opening a file as what its header says it is."""
+
+from ...core.files import PathName
+from .assumptions import Assumptions
+from .header import read_header
+from .image import IMAGE_KINDS, ImageFile
+from .list_mode import ListModeFile
+from .sinogram import SinogramFile
+
+
+def open_file(path: PathName, assume: Assumptions) -> ImageFile | SinogramFile | ListModeFile:
+    """`path` is the data file or its header. Sizes are checked, but no data are read yet."""
+    header = read_header(path)
+    if header.kind == "list mode":
+        return ListModeFile(header, assume)
+    return ImageFile(header, assume) if header.kind in IMAGE_KINDS else SinogramFile(header, assume)

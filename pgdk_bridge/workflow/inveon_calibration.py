@@ -1,0 +1,81 @@
+"""The factor that turns this package's reconstructions into Bq/mL, and what it is valid for.
+
+The vendor's calibration_factor belongs to the vendor's projector, and is never used for a reconstruction.
+"""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import InputError, warn
+from ..core.files import about, check_version, staged
+from ..io.inveon.assumptions import Assumptions
+from ..io.inveon.facts import scan_facts
+from ..io.inveon.header import Header
+from ..io.text import read_json
+from ..operators.block_scanner import BlockScanner
+from ..recon.block_corrections import Norm
+
+FORMAT_VERSION = 1
+_MUST_MATCH = ("scanner", "normalisation")
+
+
+def setup_of(
+    header: Header, assume: Assumptions, scanner: BlockScanner, norm: Norm | None, *, levelled: bool
+) -> dict[str, Any]:
+    """What the scale of an image depends on."""
+    return {
+        "scanner": f"{scanner.n_rings} rings of {scanner.per_ring} crystals",
+        "normalisation": f"sha256 {norm.digest[:16]}" if norm else "in the data" if levelled else "none",
+        "energy_window": [header.number(key, 0.0) or None for key in ("lld", "uld")],
+        "radionuclide": scan_facts(header, assume).get("TracerRadionuclide"),
+        "branching_fraction": assume.branching_fraction or header.positive("isotope_branching_fraction", 0.0) or None,
+    }
+
+
+def write_calibration(path: Path, factor: float, setup: dict[str, Any], record: dict[str, Any]) -> None:
+    content = {"format_version": FORMAT_VERSION, "factor": factor, "setup": setup, "record": record}
+    with staged(path.parent) as stage:
+        (stage / path.name).write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+
+def calibration_factor(given: Any, setup: dict[str, Any]) -> float | None:
+    """Bq/mL per unit of the image of a scan with this `setup`. A bare number is taken as it is."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        with suppress(ValueError):
+            given = float(given)
+    if not isinstance(given, str | Path):
+        return _positive("calibration", given)
+    content = read_json(given)
+    with about(given):
+        check_version(content.get("format_version", 1), FORMAT_VERSION)
+        theirs = content.get("setup")
+        if "factor" not in content or not isinstance(theirs, dict):
+            raise InputError("this is not a file from `pgdk calibrate`: it lacks factor or setup")
+        for key in _MUST_MATCH:
+            if theirs.get(key) != setup[key]:
+                raise InputError(
+                    f"the cylinder was reconstructed with another {key} ({theirs.get(key)}) than this scan "
+                    f"({setup[key]}), so the factor does not hold; run `pgdk calibrate` with the same --norm"
+                )
+        factor = _positive("factor", content["factor"])
+        if theirs.get("branching_fraction") and setup["branching_fraction"]:
+            factor *= _positive("branching_fraction", theirs["branching_fraction"]) / setup["branching_fraction"]
+        elif theirs.get("radionuclide") != setup["radionuclide"]:
+            warn(
+                f"{given}: the isotopes may differ, and a header lacks isotope_branching_fraction, so they are taken "
+                "to emit as many positrons; state it with --assume branching_fraction=F"
+            )
+    window = theirs.get("energy_window")
+    if window != setup["energy_window"] and isinstance(window, list) and all(window + setup["energy_window"]):
+        warn(f"{given}: the cylinder had the energy window {window} keV, but this scan has {setup['energy_window']}")
+    return factor
+
+
+def _positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 1e-20 < value < 1e20:
+        raise InputError(f"{name} must be a positive number, found {str(value)[:40]!r}")
+    return float(value)
