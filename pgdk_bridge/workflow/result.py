@@ -58,7 +58,19 @@ class Result:
             write_volume(stage / "osem.nii.gz", osem, grid.affine)
             if self.kernel is not None:
                 self.kernel.save(stage / "kernel.npz")
-            write_yaml(stage / "run.yaml", self._study(stage, grid))
+            study = self._study(stage, grid)
+            write_yaml(stage / "run.yaml", study)
+            self._write_report(stage / "report.html", study)
+
+    def _write_report(self, path: Path, study: dict[str, Any]) -> None:
+        try:
+            from ..report.page import report_page  # Matplotlib is slow to import
+
+            page = report_page(self, study)
+        except Exception as error:  # no fault in a picture may cost hours of reconstruction
+            warn(f"the result is saved without report.html, which could not be made: {error!r}")
+        else:
+            path.write_text(page, encoding="utf-8", errors="replace")
 
     def _made_up_grid(self) -> Grid:
         warn("the projector has no grid, so the image is saved with 1 mm voxels; give as_operator a grid=Grid(...)")

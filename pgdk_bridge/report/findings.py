@@ -1,0 +1,128 @@
+"""The checks at the top of a report."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.arrays import to_numpy
+from .run import WHOLE_BODY, Run
+from .views import box_around
+
+LEAST_IN_MASK = 0.8
+MOST_SHIFT = 0.2
+# Frames are joined until a region holds this many counts, so that noise alone does not move its curve.
+COUNTS_TO_JUDGE = 10_000
+# Changes are taken relative to at least this share of the body's mean, as a dim rim changes much and matters little.
+DIM = 0.5
+MOST_ROUGHNESS = 0.95
+HOT = 10
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`section` is the part of the page that shows more. `ok` is None where the data allow no verdict."""
+
+    title: str
+    ok: bool | None
+    text: str
+    section: str
+
+
+def findings(run: Run) -> list[Finding]:
+    of_kernel = [] if run.mask is None else [_mask(run, run.mask), _curves(run), _noise(run)]
+    return [*of_kernel, _values(run), _counts(run), _warnings(run)]
+
+
+def _mask(run: Run, mask: np.ndarray) -> Finding:
+    of_body, of_counts = mask[run.body].mean(), run.record.get("counts_in_mask", 1)
+    text = f"The mask has {mask.sum():,} voxels. It holds {of_body:.0%} of the body and {of_counts:.0%} of the counts."
+    ok = min(of_body, of_counts) >= LEAST_IN_MASK
+    cure = " What lies outside keeps its noise. Unless that is meant, give a mask that covers the body (--mask)."
+    return Finding("Mask", bool(ok), text + ("" if ok else cure), "mask")
+
+
+def curve_shifts(run: Run) -> dict[str, tuple[float, float, float]]:
+    """For each region with enough counts, its curve's largest relative change, and from when to when (s)."""
+    totals = np.maximum(run.osem.sum((0, 1), dtype=np.float64).sum(0), 1e-30)
+    shifts = {}
+    for region, curves in run.curves.items():
+        before, after = (curve * run.frames.duration for curve in (curves["OSEM"], curves[run.method]))
+        counts = run.counts * curves["OSEM"] * run.regions[region].sum() / totals
+        level = np.maximum(before, DIM * run.curves[WHOLE_BODY]["OSEM"] * run.frames.duration)
+        changes = [
+            ((after - before)[part].sum() / level[part].sum(), run.frames.start[part][0], run.frames.end[part][-1])
+            for part in _stretches(counts)
+        ]
+        if changes:
+            shifts[region] = max(changes, key=lambda change: abs(change[0]))
+    return shifts
+
+
+def _stretches(counts: np.ndarray) -> Iterator[slice]:
+    """Runs of frames with enough counts each. The last takes in what is left over."""
+    first = 0
+    for stop in range(1, len(counts) + 1):
+        rest_is_enough = stop == len(counts) or counts[stop:].sum() >= COUNTS_TO_JUDGE
+        if counts[first:stop].sum() >= COUNTS_TO_JUDGE and rest_is_enough:
+            yield slice(first, stop)
+            first = stop
+
+
+def _curves(run: Run) -> Finding:
+    shifts = curve_shifts(run)
+    if not shifts:
+        return Finding("Curves", None, f"No region has the {COUNTS_TO_JUDGE:,} counts needed to judge it.", "curves")
+    region = max(shifts, key=lambda name: abs(shifts[name][0]))
+    change, start, end = shifts[region]
+    text = f"The largest change from OSEM is {change:+.0%} ({region}, {start:g} to {end:g} s)."
+    ok = abs(change) <= MOST_SHIFT
+    cure = " The kernel mixes unlike tissues, or is not this scan's, or EM stopped too early. Do not fit these curves."
+    return Finding("Curves", bool(ok), text + ("" if ok else cure), "curves")
+
+
+def _noise(run: Run) -> Finding:
+    before, after = (_roughness(image[box_around(run.body, 0)]) for image in (run.osem, run.image))
+    if not (judged := before > 0).any():
+        return Finding("Noise", None, "The OSEM frames are flat, so there is no noise to compare with.", "images")
+    ratios = after[judged] / before[judged]
+    text = f"Neighbouring voxels differ {ratios.min():.2f} to {ratios.max():.2f} times as much as in OSEM, by frame."
+    ok = ratios.min() <= MOST_ROUGHNESS
+    return Finding("Noise", bool(ok), text + ("" if ok else " The kernel removed next to no noise."), "images")
+
+
+def _roughness(volumes: np.ndarray) -> np.ndarray:
+    """Each frame's root sum of squared steps along the longest axis."""
+    lines = np.moveaxis(volumes, int(np.argmax(volumes.shape[:3])), 2)
+    return np.sqrt(sum(np.square(np.diff(plane, axis=1), dtype=np.float64).sum((0, 1)) for plane in lines))
+
+
+def _values(run: Run) -> Finding:
+    image = to_numpy(run.result.image)
+    if not np.isfinite([image.min(), image.max()]).all():
+        text = f"{np.count_nonzero(~np.isfinite(image)):,} values are NaN or infinite. This page draws them as 0."
+        return Finding("Values", False, text, "images")
+    if run.mean.max() <= 0:
+        return Finding("Values", False, "The image holds no activity.", "images")
+    voxel = tuple(int(i) for i in np.unravel_index(run.mean.argmax(), run.mean.shape))
+    text = f"Averaged over time, the brightest voxel is {voxel}, at {run.mean.max():.3g} ({run.unit})."
+    if run.mean.max() <= HOT * ndimage.minimum_filter(run.mean, 2).max():
+        return Finding("Values", True, text, "images")
+    cure = f" It is over {HOT} times as bright as any patch of the image. Check the corrections and the field of view."
+    return Finding("Values", False, text + cure, "mask")
+
+
+def _counts(run: Run) -> Finding:
+    text = f"{run.counts.sum():,.0f} in all, and {run.counts.min():,.0f} to {run.counts.max():,.0f} in a frame."
+    # Frames before the injection are empty by right.
+    empty = np.flatnonzero((run.counts == 0) & (run.counts.cumsum() > 0.01 * run.counts.sum()))
+    if len(empty):
+        text += f" {len(empty)} frame(s) after the injection are empty, the first being frame {empty[0]}."
+        text += " Check the frame times against the length of the scan."
+    return Finding("Counts", not len(empty), text, "counts")
+
+
+def _warnings(run: Run) -> Finding:
+    n = len(run.record.get("warnings", ()))
+    return Finding("Warnings", n == 0, f"The run gave {n}; they are listed below." if n else "None.", "warnings")

@@ -1,0 +1,66 @@
+"""report.html: one file that shows a run, and whether to trust it."""
+
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import PurePath
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from . import drawing
+from .findings import MOST_SHIFT, curve_shifts, findings
+from .run import Run
+from .viewer import data_address, viewer
+
+_STAGES = {"projector": "Projector and sensitivity", "osem": "OSEM", "kernel": "Kernel", "kem": "EM with the kernel"}
+_NOT_SETTINGS = ("format_version", "provider", "versions", "record")
+
+
+def report_page(result: Any, study: Mapping[str, Any]) -> str:
+    """The page for a `Result`. `study` is what its run.yaml holds."""
+    run = Run(result)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["plain"] = _plain
+    template = environment.from_string(files(__package__).joinpath("report.html.jinja").read_text("utf-8"))
+    per_frame = {
+        name: values
+        for name, values in run.record.items()
+        if name != "warnings" and isinstance(values, list) and len(values) == len(run.frames)
+    }
+    return template.render(
+        run=run,
+        source=PurePath(study["input"]).name if study.get("input") else None,
+        findings=findings(run),
+        viewer=viewer(run),
+        figures={name: data_address(figure._repr_png_()) for name, figure in _figures(run).items()},
+        warnings=run.record.get("warnings", ()),
+        settings={name: value for name, value in study.items() if name not in _NOT_SETTINGS and value is not None},
+        seconds={_STAGES.get(stage, stage): value for stage, value in run.record.get("seconds", {}).items()},
+        per_frame={"start (s)": run.frames.start, "duration (s)": run.frames.duration} | per_frame,
+        facts={name: value for name, value in run.record.items() if name not in (*per_frame, "seconds", "warnings")},
+        provider=study.get("provider") or "the caller's own",
+        versions=study.get("versions", {}),
+    )
+
+
+def _figures(run: Run) -> dict[str, drawing.Picture]:
+    moved = [region for region, (change, *_) in curve_shifts(run).items() if abs(change) > MOST_SHIFT]
+    figures = {
+        "mask": drawing.mask(run.mean, run.body, run.mask, run.voxel_size),
+        "curves": drawing.curves(run.curves, run.frames, run.unit, moved),
+        "counts": drawing.counts(run.counts, run.frames),
+    }
+    if parts := dict(list(run.regions.items())[1:]):
+        figures["regions"] = drawing.regions(parts, run.planes)
+    if run.result.kernel is not None:
+        figures["attention"] = drawing.attention(run.result.kernel, run.typical_voxels, run.mean, run.voxel_size)
+    return figures
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}: {_plain(item)}" for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_plain, value))
+    return f"{value:g}" if isinstance(value, float | np.floating) else str(value)

@@ -1,0 +1,86 @@
+"""Which planes of an image to show, and on what scale."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.arrays import to_numpy
+from ..core.checks import squeezed
+from ..kernels.mask import robust_mask
+
+Box = tuple[slice, ...]
+
+
+def as_volumes(image: Any) -> np.ndarray:
+    """An image of shape (*image_shape, frames) as (x, y, z, frames), with 0 for what is not finite."""
+    array = np.asarray(to_numpy(image), np.float32)
+    space = array.shape[:-1] if array.ndim <= 4 else squeezed(array.shape[:-1])
+    space = (*space, 1, 1, 1)[:3] if len(space) <= 3 else (*space[:2], -1)
+    array = array.reshape(*space, array.shape[-1])
+    return array if np.isfinite([array.min(), array.max()]).all() else np.nan_to_num(array, posinf=0, neginf=0)
+
+
+def body_of(volumes: np.ndarray) -> np.ndarray:
+    """The voxels with activity, or all if there are none."""
+    body = robust_mask(volumes)
+    return body if body.any() else ~body
+
+
+def box_around(inside: np.ndarray, margin: int) -> Box:
+    (tight,) = ndimage.find_objects(inside.view(np.uint8))
+    return tuple(
+        slice(max(s.start - margin, 0), min(s.stop + margin, n)) for s, n in zip(tight, inside.shape, strict=True)
+    )
+
+
+def scale_top(values: np.ndarray) -> float:
+    """The top of a colour scale that a few hot voxels do not darken."""
+    positive = values[values > 0]
+    return 1.1 * float(np.quantile(positive, 0.995)) if positive.size else 1.0
+
+
+def viewing_axes(shape: tuple[int, ...]) -> list[int]:
+    """The axes to look along: all three of a volume, and one of a single plane."""
+    flat = [axis for axis in (2, 1, 0) if shape[axis] == 1]
+    return flat[:1] or [2, 1, 0]
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The part within `box` of the plane at index `at` of `axis`."""
+
+    axis: int
+    at: int
+    box: Box
+    voxel_size: tuple[float, ...]
+
+    def cut(self, volume: np.ndarray) -> np.ndarray:
+        """The plane as (vertical, horizontal, ...), to be drawn with its first row at the bottom."""
+        index = tuple(self.at if axis == self.axis else side for axis, side in enumerate(self.box))
+        return volume[index].swapaxes(0, 1)
+
+    @property
+    def name(self) -> str:
+        return f"{'xyz'[self.axis]} = {self.at}"
+
+    @property
+    def aspect(self) -> float:
+        """A voxel's height over its width."""
+        width, height = np.delete(self.voxel_size, self.axis)
+        return float(height / width)
+
+    @property
+    def size_mm(self) -> tuple[float, float]:
+        width, height = np.delete(np.multiply([s.stop - s.start for s in self.box], self.voxel_size), self.axis)
+        return float(width), float(height)
+
+
+def best_planes(volumes: np.ndarray, inside: np.ndarray, voxel_size: tuple[float, ...]) -> list[Plane]:
+    """In each direction the plane with most of the bright tissue, cropped to `inside`."""
+    box = box_around(inside, 3)
+    mean = volumes[box].mean(-1) * inside[box]
+    bright = np.clip(mean / scale_top(mean), 0, 1) ** 2
+    sums = {axis: bright.sum(tuple({0, 1, 2} - {axis})) for axis in viewing_axes(inside.shape)}
+    return [Plane(axis, box[axis].start + int(total.argmax()), box, voxel_size) for axis, total in sums.items()]
