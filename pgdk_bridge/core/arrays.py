@@ -41,7 +41,7 @@ def to_numpy(x: Any) -> np.ndarray:
 
 
 def float32(x: Array) -> Array:
-    """`x` as float32 in C order, in its own library. Copies only if it must."""
+    """`x` as float32 in its own library, and in C order where that library has orders. Copies only if it must."""
     if not is_foreign(x):
         return np.asarray(x, dtype=np.float32, order="C")
     xp = namespace(x)

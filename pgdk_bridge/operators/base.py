@@ -114,7 +114,9 @@ class Operator(ABC):
             raise InputError(f"{self!r} takes real numbers, found {x.dtype}")
         frames = self._frame_axis(shape, source)
         stack = xp.reshape(arrays.float32(x), source + (frames or (1,)))
-        result = compute(arrays.to_numpy(stack) if foreign and not self._computes_on(x) else stack)
+        if foreign and not self._computes_on(x):
+            stack = arrays.float32(arrays.to_numpy(stack))  # the array API has no say in memory order
+        result = compute(stack)
         # A map of a grid onto itself answers in the caller's spelling of that grid.
         return xp.reshape(Place.of(x).put(arrays.float32(result)), shape if source == target else target + frames)
 
