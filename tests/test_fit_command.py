@@ -1,6 +1,7 @@
 import csv
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 
 import pgdk_bridge as pb
 from pgdk_bridge.io.image import DynamicImage, write_nifti
+from pgdk_bridge.io.inveon.write import write_frames
 
 AFFINE = np.array([[-0.8, 0, 0, 5], [0, 0.8, 0, -3], [0, 0, 1.2, 2], [0, 0, 0, 1]])
 LABELS = np.zeros((7, 5, 3), np.int16)
@@ -46,7 +48,7 @@ def table(path, titles, *columns):
 
 
 def regions(column):
-    with open("out/regions.tsv") as file:  # noqa: PTH123
+    with Path("out/regions.tsv").open() as file:
         return {row["region"]: float(row[column].replace("n/a", "nan")) for row in csv.DictReader(file, delimiter="\t")}
 
 
@@ -71,6 +73,20 @@ def test_srtm2_from_a_result_folder(pgdk, folder, monkeypatch):
     assert record["k2prime"] == pytest.approx(K2PRIME, rel=0.01)
     assert json.loads((folder / "out/fit_se.json").read_text())["Units"] == "Bq/mL"
     assert (folder / "out/fit.png").stat().st_size > 20_000
+
+
+def test_srtm2_from_an_inveon_image(pgdk, folder):
+    data, keys = image().data, {"file_type": 5, "data_type": 4, "total_frames": 39, "decay_correction_applied": 1}
+    keys |= {"calibration_units": 2, "calibration_factor": 1, "isotope_branching_fraction": 1}
+    keys |= {f"{axis}_dimension": n for axis, n in zip("xyz", LABELS.shape, strict=True)}
+    keys |= {f"pixel_size_{axis}": 0.8 for axis in "xyz"}
+    blocks = [
+        {"frame_start": a, "frame_duration": b} for a, b in np.c_[SLOW_FRAMES.start, SLOW_FRAMES.duration].tolist()
+    ]
+    write_frames(folder / "mouse.img", keys, zip(blocks, data.T.copy(), strict=True))
+    save("atlas.nii", LABELS, pb.load("mouse.img").affine)
+    assert pgdk("fit", "srtm2", "mouse.img", *BY_LABEL, "-o", "out").code == 0
+    assert regions("bp") == pytest.approx({"8": 0, "2": 3, "3": 0.5}, abs=0.02)
 
 
 def test_masks_may_be_flipped_and_one_bad_voxel_is_only_flagged(pgdk):
@@ -164,6 +180,7 @@ def test_aath_from_a_column_warns_of_long_frames(pgdk):
         ("pet.nii --reference input.nii --until 30", "too few frames"),
         ("pet.nii --reference input.nii --units kBq/mL", "its unit is Bq/mL, but --units says kBq/mL"),
         ("pet.nii --reference input.nii --weights other", "--weights must be duration, uniform"),
+        ("mouse.lst --reference input.nii", "run pgdk reconstruct first"),
         ("bare.nii --reference input.nii", "no frame timing. Give it with --frames"),
         ("ends.nii --reference input.nii", "FrameDuration holds end times"),
         ("out/regions.tsv --reference a --overwrite", "is an input and would be replaced"),

@@ -109,6 +109,8 @@ def test_the_unit_of_time_is_never_guessed_for_curves(saved):
     path = saved(CLEAN.replace("[s]", ""))
     with pytest.raises(pb.InputError, match=r"no unit of time.*--time-unit"):
         read_curves(path)
+    with pytest.raises(pb.InputError, match="no unit of time"):
+        read_curves(saved("frame_start,frame_end,a\n0,0.25,1\n0.25,60,2\n", "minutes.csv"))
     assert read_curves(path, time_unit="min").frames.end[-1] == 1500 * 60
     with pytest.raises(pb.InputError, match="the file states another"):
         read_curves(saved(CLEAN), time_unit="min")
@@ -201,6 +203,8 @@ def test_specs_and_missing_files():
         ('{"FrameTimesStart": [0, 10], "FrameDuration": [10]}', "2 values, but FrameDuration has 1"),
         ('{"FrameTimesStart": [0, "10"], "FrameDuration": [10, 10]}', "list of numbers"),
         ('{"FrameTimesStart": [0, NaN], "FrameDuration": [10, 10]}', "list of numbers"),
+        *((f"start[s],end[s]\n{cell},5\n5,9\n9,20\n", "line 2, start") for cell in ("", "n/a", "#REF!", "ca. 0")),
+        ("start[s],end[s]\n0,\n5,9\n9,20\n", "line 2, end"),
         ('{"FrameDuration": [10]}', "FrameTimesStart is missing"),
     ],
     ids=lambda value: value[:20],

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from ..core.errors import InputError
 
 _MISSING = frozenset(["", ".", "-", "--", "\u2013", "\u2014", "n/a", "n.a.", "na", "nan", "#n/a", "null", "none"])
+_MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#nv"}
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]{0,400}|[.,]\d{1,400})(?:[eE][+-]?\d{1,3})?")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}(?:[ '\u2019\u00a0\u202f\u2009]\d{3})+(?:[.,]\d+)?")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

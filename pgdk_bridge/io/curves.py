@@ -61,16 +61,16 @@ def read_blood(path: PathName, *, time_unit: str | None = None) -> Blood:
     table, unit = _read(path)
     sidecar = Path(path).with_suffix(".json")
     described = read_json(sidecar) if sidecar.is_file() else {}
-    is_bids = "WholeBloodAvail" in described or "whole_blood_radioactivity" in table.titles
+    is_bids = "WholeBloodAvail" in described or table.find("whole_blood_radioactivity") is not None
 
     def described_unit(title: str) -> str | None:
         entry = described.get(title)
         return str(entry["Units"]) if isinstance(entry, dict) and "Units" in entry else None
 
     with about(path):
-        times = time_columns(table, unit=described_unit("time") or ("s" if is_bids and not table.unit(0) else None))
+        times = time_columns(table, unit=described_unit("time"))
         if not times.unit_is_known:
-            times = time_columns(table, unit=time_unit)
+            times = time_columns(table, unit="s" if is_bids else time_unit)
         role = next((role for role in ("time", "mid") if role in times.columns), None)
         if role is None or "end" in times.columns:
             raise InputError(f"blood samples need one column titled time, found {', '.join(table.titles[:8])}")
@@ -153,6 +153,7 @@ def _curve_columns(table: Table, times: TimeColumns) -> list[int]:
 
 
 def _blood_column(table: Table, columns: list[int]) -> int:
+    columns = [index for index in columns if not np.isnan(table.column(index, missing=True)).all()]
     candidates = [index for index in columns if not re.search("plasma|fraction|parent", table.titles[index].lower())]
     if len(candidates) > 1:
         candidates = [index for index in candidates if re.search("blood|^wb", table.titles[index].lower())]

@@ -19,7 +19,7 @@ MAX_LINES = 200_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _LINES_TO_SNIFF = 60
 _UNIT_IN_TITLE = re.compile(r"(.*?)[\[(]([^\[\]()]*)[\])]")
-_UNIT_CELL = re.compile(r"|[\[(].*[\])]|m?s|secs?|seconds?|mins?|minutes?|h|suv|\S*(bq|ci)/\S+", re.IGNORECASE)
+_UNIT_CELL = re.compile(r"|-|[\[(].*[\])]|m?s|secs?|seconds?|mins?|minutes?|h|suv|\S*(bq|ci)/\S+", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -66,7 +66,8 @@ class Table:
         return found[0] if found else None
 
     def is_text(self, index: int) -> bool:
-        return not any(is_number(row.cells[index]) for row in self.rows)
+        cells = [row.cells[index] for row in self.rows]
+        return not any(map(is_number, cells)) and not all(map(is_missing, cells))
 
     def column(self, index: int, *, missing: bool = False) -> np.ndarray:
         """The numbers of a column. Empty and n/a cells are refused, or NaN with `missing`."""
@@ -119,7 +120,7 @@ def _lines_and_comments(text: str) -> tuple[list[tuple[int, str]], list[tuple[in
     lines, comments = [], []
     for number, line in enumerate(text.split("\n"), 1):
         content = line.lstrip(' \t"')
-        if content.startswith("#") and not re.match(r"#(n/a|\s*[,;\t]\s*\w)", content, re.IGNORECASE):
+        if content.startswith("#") and not re.match(r"#(n/a|[\w/]+[!?]|\s*[,;\t]\s*\w)", content, re.IGNORECASE):
             comments.append((number, content[1:].strip()))
         elif content.strip(' \t\u00a0",;|') and not re.match(r"sep=.", content):
             lines.append((number, re.split(r"\s#\s", line)[0] if content[0].isdigit() else line))
@@ -150,27 +151,33 @@ def _above_and_body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     if not leading:
         raise InputError("found no table with two or more columns of numbers")
     key = leading.most_common(1)[0][0]
-    first = next(
-        at
-        for at, found in enumerate(numbers)
-        if key in found and (len(found) > 1 or any(cell and is_missing(cell) for cell in rows[at].cells))
-    )
-    # A row of a number and empty cells is data if the titles stand above it, and a count of rows otherwise.
-    while first > 1 and numbers[first - 1] == [key] and sum(map(bool, rows[first - 1].cells)) == 1:
-        if len(rows[first - 1].cells) != len(rows[first].cells):
-            break
+    first = next(at for at, found in enumerate(numbers) if key in found and len(found) > 1)
+    like = rows[first].cells
+    while first and numbers[first - 1] and _is_faulty_data(rows[first - 1].cells, like, on_top=first == 1):
         first -= 1
     last = max(at for at, found in enumerate(numbers) if found)
     return rows[:first], rows[first : last + 1]
 
 
+def _is_faulty_data(cells: list[str], like: list[str], *, on_top: bool) -> bool:
+    """Whether a row above the first whole one is data too, which must not pass for titles or a count of rows."""
+    more_words = _count_words(cells) - _count_words(like)
+    if on_top:
+        return len(cells) == len(like) and more_words <= 0 and sum(map(bool, cells)) > 1
+    return len(cells) == len(like) and more_words <= 1
+
+
+def _count_words(cells: list[str]) -> int:
+    return sum(not is_number(cell) and not is_missing(cell) for cell in cells)
+
+
 def _pop_titles(above: list[Row]) -> list[str]:
     """Take the row of titles off the end of `above`, and a row of units under it."""
-    if not above or sum(bool(cell) and not is_number(cell) for cell in above[-1].cells) < 2:
+    if not above or sum(map(bool, above[-1].cells)) < 2 or all(map(is_number, filter(None, above[-1].cells))):
         return []
     titles = above.pop().cells
     if above and len(above[-1].cells) == len(titles) and all(_UNIT_CELL.fullmatch(cell) for cell in titles):
-        units = [unit.strip("[]()") for unit in titles]
+        units = [unit.strip("[]()-") for unit in titles]
         titles = [f"{name} [{unit}]" if unit else name for name, unit in zip(above.pop().cells, units, strict=True)]
     return titles
 

@@ -92,6 +92,9 @@ def time_columns(table: Table, *, unit: str | None = None, columns: dict[str, in
         raise InputError("the file states several units of time; give each time column its own, as in start[s]")
     shared = SECONDS_PER[unit.lower()] if unit else min(in_file, default=1.0)
     in_bids_terms = bool(table.titles) and any(table.titles[index] in _BIDS_TITLES for index in columns.values())
+    if in_bids_terms and "start" in columns:  # frames of under a second suggest minutes under borrowed titles
+        steps = np.diff(table.column(columns["start"]))
+        in_bids_terms = not ((steps > 0) & (steps < 0.95)).any()
     scales = {role: stated.get(role, shared) for role in columns}
     return TimeColumns(table, columns, scales, bool(unit or in_file or in_bids_terms))
 

@@ -74,7 +74,8 @@ class Curves:
                 return first + usable, fit_rows(rows[usable] * self.root_weights)
 
         maps: Maps = {}
-        firsts, advance = range(0, len(self.rows), chunk), start_task(label, -(-len(self.rows) // chunk))
+        firsts = range(0, len(self.rows), chunk)
+        advance = start_task(f"Fitting {label}", len(firsts)) if len(firsts) > 4 else lambda _done: None
         with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"), np.errstate(over="ignore"):
             for rows, fitted in pool.map(fit_chunk, firsts):
                 for name, values in fitted.items():

@@ -68,7 +68,8 @@ def _draw_maps(figure: SubFigure, maps: Mapping[str, np.ndarray], flags: np.ndar
 
     for column, (title, volume) in zip(grid.T, maps.items(), strict=False):
         finite = volume[np.isfinite(volume)]
-        top = np.percentile(finite, 90 if "error of" in title and "fit" not in title else 99) if finite.size else 1
+        most, nearly_all = np.percentile(finite, [90, 99.5]) if finite.size else (1, 1)
+        top = min(nearly_all, 10 * most)  # a few wild fits must not set the scale
         draw(column, volume, title, cmap="viridis", vmin=0, vmax=max(top, 1e-9), interpolation="nearest")
     kinds = np.where(flags == 1, np.nan, flags // 2)
     colours = ListedColormap(list(_FLAG_COLOURS.values()))

@@ -11,13 +11,14 @@ from ..core.files import about
 from ..core.frames import Frames
 from ..io.curves import read_curves, unit_factor
 from ..io.image import DynamicImage, is_nifti
+from ..io.inveon.header import is_inveon
 from ..io.regions import read_atlas, read_on_grid
 from ..io.tables import Table
 from ..io.timing import read_timing
 from .load import load
 
 _HALF_LIVES = "--half-life in seconds (F-18 6586.2, C-11 1223.4)"
-_NOT_TABLES = (".img", ".hdr", ".npz", ".lst", ".scn")
+_RAW_DATA = (".npz", ".lst", ".scn", ".lst.hdr", ".scn.hdr")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +56,7 @@ class FitData:
 
     def rows_of(self, region: str, *, flag: str) -> np.ndarray:
         """The rows of a mask file, or of names, labels or columns with commas between them."""
-        if self.image is not None and (is_nifti(region) or region.lower().endswith(_NOT_TABLES)):
+        if self.image is not None and (is_nifti(region) or region.lower().endswith((".img", ".hdr"))):
             volume = read_on_grid(region, self.image)
             if len(np.unique(volume[volume != 0])) > 1:
                 raise InputError(
@@ -121,7 +122,9 @@ def load_fit_data(source: FitSource) -> FitData:
         raise InputError(f"--half-life must be a positive number of seconds, found {source.half_life}")
     given = read_timing(source.frames, time_unit=source.time_unit, assume_seconds=False) if source.frames else None
     path = source.path
-    if path.is_dir() or is_nifti(path) or path.suffix.lower() in _NOT_TABLES:
+    if path.name.lower().endswith(_RAW_DATA):
+        raise InputError(f"{path}: these are raw data; run pgdk reconstruct first, and fit its result folder")
+    if path.is_dir() or is_nifti(path) or is_inveon(path):
         data = _from_image(source, given)
     else:
         data = _from_table(source, given)
@@ -146,7 +149,7 @@ def _from_image(source: FitSource, given: Frames | None) -> FitData:
     path = source.path / "pet.nii.gz" if (source.path / "pet.nii.gz").is_file() else source.path
     image = load(path)
     if not isinstance(image, DynamicImage):
-        raise InputError(f"{path}: this is no image; run pgdk reconstruct first, and fit its result folder")
+        raise InputError(f"{path}: this is not an image")
     frames, n_frames = given or image.frames, image.data.shape[-1]
     if frames is None:
         raise InputError(f"{image.timing_problem or f'{path}: the image has no frame timing'}. Give it with --frames")
