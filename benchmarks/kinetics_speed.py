@@ -33,10 +33,11 @@ def main() -> None:
         fit(voxels[:100])
         seconds = []
         for _ in range(3):
-            start = time.perf_counter()
+            start = np.array([time.perf_counter(), time.process_time()])
             fit(voxels)
-            seconds.append(time.perf_counter() - start)
-        print(f"{name}: {np.median(seconds):.2f} s")
+            seconds.append([time.perf_counter(), time.process_time()] - start)
+        elapsed, processor = np.median(seconds, axis=0)
+        print(f"{name}: {elapsed:.2f} s ({processor:.2f} s of processor time)")
 
 
 if __name__ == "__main__":

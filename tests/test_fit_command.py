@@ -77,7 +77,7 @@ def test_srtm2_from_a_result_folder(pgdk, folder, monkeypatch):
 
 def test_srtm2_from_an_inveon_image(pgdk, folder):
     data, keys = image().data, {"file_type": 5, "data_type": 4, "total_frames": 39, "decay_correction_applied": 1}
-    keys |= {"calibration_units": 2, "calibration_factor": 1, "isotope_branching_fraction": 1}
+    keys |= {"calibration_units": 2, "calibration_factor": 1, "isotope_branching_fraction": 1, "subject_orientation": 2}
     keys |= {f"{axis}_dimension": n for axis, n in zip("xyz", LABELS.shape, strict=True)}
     keys |= {f"pixel_size_{axis}": 0.8 for axis in "xyz"}
     blocks = [
