@@ -1,6 +1,7 @@
 """PyTomography: its system matrices as operators, and a kernel as its KEM transform."""
 
 import copy
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -19,6 +20,7 @@ __all__ = ["KernelTransform", "kem_system_matrix"]
 
 # In a list-mode sensitivity image, PyTomography replaces what is below the first by the second.
 _SEEN, _UNSEEN = 1e-7, 1e7
+_BORROWING = threading.RLock()  # subsets are state on the user's matrix, so threads take turns
 
 
 class KernelTransform:
@@ -185,12 +187,14 @@ def _borrowed(matrix: Any, **settings: Any) -> Iterator[None]:
 
     A copy would not do: after `matrix * number`, the methods of a copy still read the original.
     """
-    states = [(vars(member), dict(vars(member))) for member in _family(matrix)]
-    try:
-        for state, _ in states:
-            state.update(settings)
-        yield
-    finally:
-        for state, before in states:
-            state.clear()
-            state.update(before)
+    with _BORROWING:
+        states = [(vars(member), dict(vars(member))) for member in _family(matrix)]
+        try:
+            for state, _ in states:
+                state.update(settings)
+            yield
+        finally:
+            for state, before in states:
+                state.update(before)
+                for name in state.keys() - before.keys():
+                    del state[name]

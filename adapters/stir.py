@@ -6,7 +6,9 @@ Arrays keep STIR's axes: images are (z, y, x) and data (TOF bin, sinogram, view,
 import copy
 import os
 import sys
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -26,6 +28,7 @@ __all__ = ["read_scan"]
 
 _PARTS = ("ProjData", "FloatVoxelsOnCartesianGrid", "ProjectorByBinPair")
 _VIEW_AXIS = 2
+_IN_USE = threading.RLock()  # a projector and its subsets share their work arrays, so threads take turns
 
 
 def wrap(obj: Any) -> Operator | None:
@@ -75,10 +78,12 @@ def read_scan(
         frames = Frames(*np.transpose([_timing(*item) for item in zip(sources, data, strict=True)]))
     if isinstance(image, str | os.PathLike):
         image = _read(_stir().FloatVoxelsOnCartesianGrid, image)
-    projector = wrap(tuple(part for part in (data[0], image, pair) if part is not None))
+    for name, part, kind in zip(("image", "pair"), (image, pair), _PARTS[1:], strict=True):
+        if part is not None and kind not in classes_from("stir", part):
+            raise InputError(f"{name} must be a {kind} of STIR, found {_name(part)}")
     geometry = data[0].get_proj_data_info()
     return SinogramScan(
-        projector,
+        _Projector(data[0], image, pair),
         _stacked(sources, geometry),
         frames,
         factors=None if factors is None else _stacked([factors], geometry, or_without_tof=True)[..., 0],
@@ -150,6 +155,7 @@ class _Projector(FrameByFrame):
 
     def __init__(self, data: Any, image: Any, pair: Any) -> None:
         stir, exam, geometry = _stir(), data.get_exam_info(), data.get_proj_data_info()
+        self._templates = data, image, exam, geometry  # STIR's objects point into these without owning them
         self._data = stir.ProjDataInMemory(exam, geometry)
         self._image = stir.FloatVoxelsOnCartesianGrid(exam, geometry) if image is None else image.get_empty_copy()
         if pair is None:
@@ -166,6 +172,10 @@ class _Projector(FrameByFrame):
         bins = data.get_num_tof_poss(), data.get_num_non_tof_sinograms(), data.get_num_views()
         out_shape = (*bins, data.get_num_tangential_poss())
         super().__init__(self._project, self._back_project, self.grid.shape, out_shape, place=HOST)
+
+    def _each_frame(self, function: Callable[[Any], Any], stack: Any, shape: tuple[int, ...]) -> Any:
+        with _IN_USE:
+            return super()._each_frame(function, stack, shape)
 
     def _project(self, image: np.ndarray) -> np.ndarray:
         self._image.fill(image)
@@ -191,16 +201,20 @@ class _Projector(FrameByFrame):
     def _viewgrams(self) -> Iterator[tuple[Index, tuple[int, int, int]]]:
         """Where each viewgram of this subset lies in its array, and its numbers in STIR."""
         data, first = self._data, 0
-        for segment in data.standard_segment_sequence():
+        for segment in data.standard_segment_sequence(data.get_proj_data_info()):
             rows = slice(first, first := first + data.get_num_axial_poss(segment))
             for tof, (column, view) in product(range(self.out_shape[0]), enumerate(self._views.tolist())):
                 yield (tof, rows, column), (view + data.get_min_view_num(), segment, tof + data.get_min_tof_pos_num())
 
     def _most_subsets(self) -> int:
-        if self._subset[1] > 1:
-            return 1
-        stir, symmetries = _stir(), self._pair.get_symmetries_used()
-        return sum(symmetries.is_basic(stir.ViewSegmentNumbers(view, 0)) for view in self._views.tolist())
+        return self._n_view_groups if self._subset[1] == 1 and len(self._views) > 3 else 1
+
+    @cached_property
+    def _n_view_groups(self) -> int:
+        """Symmetries tie views together in twos or fours, but for the smaller groups at 0, 45 and 90 degrees."""
+        n_views = len(self._views)
+        size = len(self._views_written(1, n_views))
+        return n_views // size + (size > 1)
 
     def subset(self, i: int, n: int) -> tuple[Operator, Index]:
         if n == 1:
@@ -214,10 +228,11 @@ class _Projector(FrameByFrame):
 
     def _views_written(self, i: int, n: int) -> np.ndarray:
         """Symmetries regroup the views of a subset, so STIR is asked to write zeros there."""
-        self._data.fill(1)
-        self._image.fill(0)
-        self._pair.get_forward_projector().forward_project(self._data, self._image, i, n, False)
-        written = (self._data.as_array() == 0).mean((0, 1, 3))
+        with _IN_USE:
+            self._data.fill(1)
+            self._image.fill(0)
+            self._pair.get_forward_projector().forward_project(self._data, self._image, i, n, False)
+            written = (self._data.as_array() == 0).mean((0, 1, 3))
         if not written.any() or (written % 1).any():
             raise InputError(f"this projector pair's subset {i} of {n} is not a set of whole views; use fewer subsets")
         return np.flatnonzero(written)
