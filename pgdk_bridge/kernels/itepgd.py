@@ -1,6 +1,7 @@
 """itePGDK: the kernel learnt from the noisy frames themselves (Miranda and Staelens, 2025)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .groups import least_correlated_groups
 from .kernel import Kernel
 from .mask import foreground
 from .neighbours import nearest_neighbours
+from .refinements import limit_own_weight, stabilised, twiced
 from .region import Region
 from .rounds import merge_rounds, mostly_small
 from .simplex import fit_weights
@@ -31,6 +33,7 @@ def itepgd_kernel(
     max_window: int | None = None,
     reference: str = "multiply",
     kem: Callable[[Kernel], Array] | None = None,
+    refine: bool = True,
     mask: Any = None,
     seed: int = 0,
     spatial_ndim: int | None = None,
@@ -47,6 +50,9 @@ def itepgd_kernel(
     reference, kem
         How each round denoises the frames for the next: "multiply" applies the kernel, "kem" calls `kem(kernel)` for
         the reconstructed frames, and "mixed" alternates. `reconstruct` supplies `kem` itself.
+    refine
+        False gives the paper's method. True compares voxels by the square root of their activity, keeps the
+        multiplied reference sharp, and limits each voxel's weight on itself.
     mask
         The voxels to compute rows for: an image, "robust" (the default) or the paper's "otsu".
     seed
@@ -63,7 +69,7 @@ def itepgd_kernel(
     filled = np.flatnonzero(frames.any(tuple(range(frames.ndim - 1))))
     check_frame_count(len(filled), frames.shape[-1])
     settings = {"method": "itepgdk", "neighbours": n, "group_size": group_size, "rounds": rounds, "window": window}
-    settings |= {"max_window": max_window, "reference": reference, "seed": seed}
+    settings |= {"max_window": max_window, "reference": reference, "refine": bool(refine), "seed": seed}
 
     region = Region(foreground(frames, mask), max_window)
     unit = np.float32(np.abs(region.crop(frames)).max() or 1)
@@ -78,7 +84,7 @@ def itepgd_kernel(
     all_weights = np.zeros(all_neighbours.shape, np.float32)
     advance = start_task("Learning the itePGDK kernel", rounds)
     for done, groups in enumerate(least_correlated_groups(noisy, group_size, rounds, np.random.default_rng(seed)), 1):
-        voted = nearest_neighbours(region, denoised, groups, windows, n)
+        voted = nearest_neighbours(region, stabilised(denoised) if refine else denoised, groups, windows, n)
         all_neighbours[done - 1, :, : voted.shape[1]] = voted
         all_weights[done - 1, :, : voted.shape[1]] = fit_weights(region.rows, voted, denoised, noisy, groups)
         merged = merge_rounds(all_neighbours[:done], all_weights[:done], len(noisy))
@@ -88,9 +94,12 @@ def itepgd_kernel(
                 numbers("the frames of kem", kem(region.kernel(*merged, settings))).reshape(frames.shape)
             )
         elif done < rounds:
-            denoised = region.filter(*merged, noisy)
+            smooth = partial(region.filter, *merged)
+            denoised = twiced(smooth, noisy) if refine else smooth(noisy)
         advance(1)
     del all_neighbours, all_weights
+    if refine:
+        limit_own_weight(region.rows, *merged)
     return region.kernel(*merged, settings)
 
 

@@ -40,22 +40,40 @@ def otsu_mask(frames: np.ndarray) -> np.ndarray:
 
 
 def robust_mask(frames: np.ndarray) -> np.ndarray:
-    """The paper's rule on an image in which low uptake counts and outliers do not, with holes filled.
+    """The paper's rule on an image in which outliers do not count, grown into dim tissue, with holes filled.
 
-    Frames are scaled to one mean, so that tissue that is bright only briefly is kept. The brightest hundredth is
-    capped, so that neither a hot voxel nor the bladder lifts the threshold above the body.
+    A voxel left out beside the body keeps all its noise, and takes on that of its neighbours. So the mask goes on
+    through whatever is joined to it and stands out from the empty background.
     """
-    level = sum(np.abs(plane).reshape(-1, frames.shape[-1]).sum(0, dtype=np.float64) for plane in frames)
-    image = np.stack([plane @ (1 / np.where(level > 0, level, np.inf)) for plane in frames])
-    if not (image > 0).any():
-        return image > 0
-    cap = np.quantile(image[image > 0], 0.99, method="lower")
-    image = ndimage.gaussian_filter(np.clip(image, -cap, cap) / cap, 1.0)
-    inside = image > _SHARE_OF_OTSU * max(otsu_threshold(image), 0)
-    for box in ndimage.find_objects(inside.view(np.uint8)):
-        # Without its axes of length 1 a single plane has an inside.
-        inside[box] = ndimage.binary_fill_holes(np.atleast_1d(inside[box].squeeze())).reshape(inside[box].shape)
+    image = _tissue_image(frames)
+    threshold = _SHARE_OF_OTSU * max(otsu_threshold(image), 0)
+    inside = image > threshold
+    if inside.all() or not inside.any():
+        return inside
+    dim = np.clip(3 * np.median(np.abs(image[~inside])), threshold / 5, threshold)
+    pieces, _ = ndimage.label(image > dim)
+    inside = np.isin(pieces, np.unique(pieces[inside]))
+    (box,) = ndimage.find_objects(inside.view(np.uint8))
+    # Without its axes of length 1 a single plane has an inside.
+    inside[box] = ndimage.binary_fill_holes(np.atleast_1d(inside[box].squeeze())).reshape(inside[box].shape)
     return inside
+
+
+def _tissue_image(frames: np.ndarray) -> np.ndarray:
+    """A lightly smoothed sum of the frames, each scaled to its typical bright value.
+
+    Tissue that is bright only briefly thus counts, and the specks of a frame with few counts do not. The brightest
+    hundredth is capped, so that neither a hot voxel nor the bladder lifts the threshold above the body.
+    """
+    sums, squares = np.zeros((2, frames.shape[-1]))
+    for plane in frames:
+        values = np.abs(plane.reshape(-1, frames.shape[-1]), dtype=np.float64)
+        sums, squares = sums + values.sum(0), squares + np.einsum("vd,vd->d", values, values)
+    image = np.stack([plane @ (sums / np.where(squares > 0, squares, np.inf)) for plane in frames])
+    if not (image > 0).any():
+        return np.zeros_like(image)
+    cap = np.quantile(image[image > 0], 0.99, method="lower")
+    return ndimage.gaussian_filter(np.clip(image, -cap, cap) / cap, 1.0)
 
 
 def otsu_threshold(image: np.ndarray) -> float:

@@ -30,12 +30,16 @@ class Model:
 
 @dataclass(frozen=True)
 class Batch:
-    """`updates` is the number for each of `frames`. Without `start`, EM starts from a flat image."""
+    """`updates` is the number for each of `frames`. Without `start`, EM starts from a flat image.
+
+    `settle` gives the mean over the last pass through the subsets, in which the last subset's noise has no extra say.
+    """
 
     frames: np.ndarray
     subsets: int
     updates: np.ndarray
     start: np.ndarray | None = None
+    settle: bool = False
 
 
 def run_batch(model: Model, batch: Batch, advance: Callable[[float], None] = lambda _done: None) -> np.ndarray:
@@ -46,13 +50,15 @@ def run_batch(model: Model, batch: Batch, advance: Callable[[float], None] = lam
         start = np.where(start > 0, np.maximum(batch.start, 1e-3 * start), 0)
     exposure = put(scan.exposure[batch.frames].astype(np.float32))
     steps = em_steps(put(start), scan.subsets(batch.frames, batch.subsets), model.basis, exposure)
-    images, most = np.empty_like(start), int(batch.updates.max())
+    most = int(batch.updates.max())
+    n_averaged = np.minimum(batch.subsets if batch.settle else 1, batch.updates)
+    mean = put(np.zeros_like(start))
     for done, alpha in enumerate(islice(steps, most), 1):
-        if (finished := batch.updates == done).any():
-            images[..., finished] = to_numpy(model.kernel(alpha) if model.kernel else alpha)[..., finished]
+        if (counted := (done > batch.updates - n_averaged) & (done <= batch.updates)).any():
+            mean += alpha * put((counted / n_averaged).astype(np.float32))
         advance(1 / most)
-    images *= start > 0
-    return images
+    images = to_numpy(model.kernel(mean) if model.kernel else mean)
+    return images * (start > 0)
 
 
 def flat_start(scan: Scan, frames: np.ndarray) -> np.ndarray:

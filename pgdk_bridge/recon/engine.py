@@ -26,6 +26,7 @@ class Engine:
         updates: int | np.ndarray,
         *,
         start: np.ndarray | None = None,
+        settle: bool = False,
         stage: str | None = None,
     ) -> np.ndarray:
         """Every frame after its number of `updates`. Finished frames of a named `stage` are not made again."""
@@ -35,7 +36,9 @@ class Engine:
         batches = list(self._batches(model, np.array(pending, int), np.broadcast_to(updates, len(scan.frames))))
         if not batches:
             return images
-        started = (b if start is None else replace(b, start=start.take(b.frames, -1)) for b in batches)
+        started = (
+            replace(b, start=None if start is None else start.take(b.frames, -1), settle=settle) for b in batches
+        )
         costs = [float(bytes_per_frame(scan)[b.frames].sum() * b.updates.max()) for b in batches]
         for batch, finished in self.workers.run(model, started, costs, start_task(label, sum(costs))):
             images[..., batch.frames] = finished

@@ -45,7 +45,7 @@ class KernelRecipe:
         method = self.settings["method"]
         common = {"mask": mask, "spatial_ndim": max(mask.ndim, 2), **self._pick("neighbours", "window")}
         if method == "itepgdk":
-            options = self._pick("group_size", "rounds", "max_window", "reference", "seed")
+            options = self._pick("group_size", "rounds", "max_window", "reference", "refine", "seed")
             kem = None if options["reference"] == "multiply" else lambda kernel: self._reference(kernel, osem)
             return itepgd_kernel(_with_two_axes(osem), kem=kem, **options, **common)
         scan = self.model.scan.merged(composite_groups(self.model.scan, self.settings["composites"]))

@@ -22,7 +22,17 @@ KERNEL_SETTINGS = {
     "kernel": _COMPOSITE_SETTINGS,
     "deepkernel": _COMPOSITE_SETTINGS,
     "pgdk": _COMPOSITE_SETTINGS,
-    "itepgdk": ("neighbours", "window", "mask", "group_size", "rounds", "max_window", "reference", "reference_updates"),
+    "itepgdk": (
+        "neighbours",
+        "window",
+        "mask",
+        "group_size",
+        "rounds",
+        "max_window",
+        "reference",
+        "reference_updates",
+        "refine",
+    ),
 }
 
 
@@ -48,6 +58,7 @@ class Settings(Options):
         "How itePGDK denoises the frames between rounds. Default: multiply."
     )
     reference_updates: int | None = _option("EM updates per round with reference kem. Default: 150.", "N", ge=1)
+    refine: bool | None = _option("Use this package's refinements of itePGDK. Default: yes; no with --preset paper.")
     mask: Path | Any = _option("Voxels to compute the kernel for: robust (default), otsu, or a NIfTI image.", "MASK")
     composites: int | None = _option("Composite frames of kernel, deepkernel and pgdk. Default: 6.", "N", ge=1)
     kernel: Path | Any = _option("Use this saved kernel instead of building one.", "K.npz")
@@ -67,6 +78,7 @@ class Settings(Options):
             "max_window": max(15, window) if window else 0,
             "reference": "kem" if paper else "multiply",
             "reference_updates": 150,
+            "refine": not paper,
             "mask": "otsu" if paper else "robust",
             "composites": max(round((scan.frames.end[-1] - scan.frames.start[0]) / 600), 1) if paper and flat else 6,
         }

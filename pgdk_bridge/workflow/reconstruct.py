@@ -26,6 +26,7 @@ from ..recon.engine import Engine
 from ..recon.memory import Budget
 from ..recon.methods import KernelRecipe, check_method
 from ..recon.scan import Scan
+from ..recon.schedule import FULL_UPDATES, kernel_updates
 from ..recon.settings import Resources, Settings
 from .result import Result
 
@@ -58,7 +59,7 @@ def reconstruct(
         A folder for finished stages and frames. A call with the same scan and settings goes on from there.
     **options
         Any other flag of `pgdk reconstruct` that is not about files: `neighbours`, `group_size`, `rounds`, `window`,
-        `max_window`, `reference`, `reference_updates`, `mask`, `composites`, `kernel`, `threads`, `memory`.
+        `max_window`, `reference`, `reference_updates`, `refine`, `mask`, `composites`, `kernel`, `threads`, `memory`.
     """
     if not isinstance(scan, Scan):
         raise InputError(f"reconstruct takes a SinogramScan, a ListModeScan or load(path), found {type(scan).__name__}")
@@ -102,10 +103,12 @@ class _Run:
         rows = np.count_nonzero(self._mask) if isinstance(self._mask, np.ndarray) else 0
         self._engine = Engine(settings["subsets"], self._batch_bytes(rows), Checkpoint(folder and Path(folder)))
         self._model = Model(scan, _blur(scan, settings["psf"]))
-        self._updates = 300 if settings["iterations"] == "auto" else settings["iterations"] * settings["subsets"]
+        self._automatic = settings["iterations"] == "auto"
+        self._updates = FULL_UPDATES if self._automatic else settings["iterations"] * settings["subsets"]
         self.record: dict[str, Any] = {
             "counts": scan.frame_counts.round().astype(int).tolist(),
             "subsets": subsets_for(scan, settings["subsets"]).tolist(),
+            "updates": [self._updates] * len(scan.frames),
             "seconds": {},
         }
         with self._timed("projector"):
@@ -142,8 +145,11 @@ class _Run:
 
     def kem(self, kernel: Kernel) -> np.ndarray:
         with self._timed("kem"):
-            model = Model(self.scan, self._model.blur, kernel)
-            return self._engine.images("Reconstructing frames with the kernel", model, self._updates, stage="kem")
+            if self._automatic:
+                self.record["updates"] = kernel_updates(self.scan.frame_counts, self.record["mask_voxels"]).tolist()
+            model, updates = Model(self.scan, self._model.blur, kernel), np.array(self.record["updates"])
+            label = "Reconstructing frames with the kernel"
+            return self._engine.images(label, model, updates, settle=self._automatic, stage="kem")
 
     def _read_mask(self) -> np.ndarray | str | None:
         mask, grid = self.settings.get("mask"), self.scan.grid
@@ -206,7 +212,7 @@ def _blur(scan: Scan, psf: float) -> Operator | None:
 
 
 def _sidecar(scan: Scan, settings: dict[str, Any]) -> dict[str, Any]:
-    numeric = {name: value for name, value in settings.items() if isinstance(value, int | float)}
+    numeric = {name: value for name, value in settings.items() if type(value) in (int, float)}
     return {
         "Units": scan.units or "arbitrary",
         **scan.sidecar,
