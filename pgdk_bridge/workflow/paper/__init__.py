@@ -1,0 +1,1 @@
+"""The simulation study of the itePGDK paper (Miranda and Staelens, 2025)."""
