@@ -1,6 +1,6 @@
 """From simulation to parametric maps, as in Figures 9b and 10 of the itePGDK paper.
 
-    python benchmarks/kinetics_maps.py [--seeds 3] [--picture docs/images/kinetics.png]
+    python benchmarks/kinetics_maps.py [--seeds 2] [--picture docs/images/kinetics.png]
 
 Prints the tables of docs/kinetics.md and draws its picture.
 """
@@ -184,7 +184,7 @@ def draw(path: Path, binding: dict[str, tuple], flow: dict[str, tuple], images: 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--picture", type=Path, default=Path(__file__).parents[1] / "docs/images/kinetics.png")
     arguments = parser.parse_args()
     slow, fast, binding, flow = painted(binding_curves()), painted(flow_curves()), [], []
