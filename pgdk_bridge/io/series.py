@@ -1,44 +1,120 @@
 """A dynamic image that was saved as one file per frame."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
+from ..core.files import about
 from .image import DynamicImage, is_nifti, timing_keys
 from .timing import frames_from_sidecar
 
-
-def frame_files(paths: Sequence[Path]) -> list[Path]:
-    """The files, or the NIfTI files of one folder, by the numbers in their names: frame2 comes before frame10."""
-    if len(paths) == 1 and paths[0].is_dir():
-        folder = paths[0]
-        paths = sorted(path for path in folder.iterdir() if is_nifti(path) and not path.name.startswith("."))
-        if not paths:
-            raise InputError(f"{folder}: this folder holds no NIfTI file")
-    patterns = {re.sub(r"\d+", "#", str(path)) for path in paths}
-    if len(patterns) > 1:  # no numbering to go by, so the order is the user's
-        return list(paths)
-    return sorted(paths, key=lambda path: [int(number) for number in re.findall(r"\d+", str(path))])
+# PET-BIDS keys with one value per frame.
+_PER_FRAME = (
+    *("FrameTimesStart", "FrameDuration", "FrameReferenceTime", "DecayCorrectionFactor", "ScaleFactor"),
+    *("ScatterFraction", "PromptRate", "RandomRate", "SinglesRate"),
+)
 
 
 def read_series(paths: Sequence[Path], read: Callable[[Path], DynamicImage]) -> DynamicImage:
-    images = [read(path) for path in paths]
-    first = images[0]
-    if len(images) == 1:
-        return first
-    for path, image in zip(paths, images, strict=True):
-        if image.data.shape[-1] != 1:
-            raise InputError(f"{path}: of several files each must be one frame, but this has {image.data.shape[-1]}")
-        if image.data.shape != first.data.shape or not np.allclose(image.affine, first.affine, atol=1e-3):
-            raise InputError(f"{path}: its shape {image.data.shape[:3]} or its affine differs from that of {paths[0]}")
-        if image.sidecar.get("Units") != first.sidecar.get("Units"):
-            raise InputError(f"{path}: its Units differ from those of {paths[0]}")
-    sidecar = {key: value for key, value in first.sidecar.items() if all(i.sidecar.get(key) == value for i in images)}
-    sidecar = {key: value for key, value in sidecar.items() if key not in ("FrameTimesStart", "FrameDuration")}
-    frames, timings = None, [timing_keys(image.frames) for image in images if image.frames]
-    if len(timings) == len(images):
-        frames = frames_from_sidecar({key: [timing[key][0] for timing in timings] for key in timings[0]})
-    return DynamicImage(np.concatenate([image.data for image in images], -1), first.affine, frames, sidecar)
+    """One image from one file, from one file per frame, or from the folder of those.
+
+    Frames are put in the order of their times if each has one, and otherwise of the numbers in their names.
+    """
+    if len(paths) == 1 and paths[0].is_dir():
+        paths = _files_in(paths[0])
+    if len(paths) == 1:
+        return read(paths[0])
+    if twice := [path for path, times in Counter(path.resolve() for path in paths).items() if times > 1]:
+        raise InputError(f"{twice[0]}: this file is given twice")
+    images: dict[Path, DynamicImage] = {}
+    for path in paths:
+        images[path] = read(path)
+        with about(path):
+            _check_frame(images[path], images[paths[0]], paths[0])
+    starts = {path: image.frames.start[0] for path, image in images.items() if image.frames}
+    order = sorted(paths, key=starts.__getitem__) if len(set(starts.values())) == len(paths) else _by_name(paths)
+    return _joined([images[path] for path in order], order)
+
+
+def _files_in(folder: Path) -> list[Path]:
+    paths = sorted(path for path in folder.iterdir() if is_nifti(path) and not path.name.startswith("."))
+    if not paths:
+        raise InputError(f"{folder}: this folder holds no NIfTI file")
+    # A mask or a mean image that lies among the frames must not become one of them.
+    if len(paths) > 1 and _frame_numbers(paths) is None:
+        usual = Counter(map(_pattern, paths)).most_common(1)[0][0]
+        odd = next((path for path in paths if _pattern(path) != usual), paths[-1])
+        raise InputError(
+            f"{folder}: its NIfTI files are not one numbered series (see {odd.name}); name the frames' files, in order"
+        )
+    return paths
+
+
+def _pattern(path: Path) -> str:
+    return re.sub(r"\d+", "#", str(path)).lower()
+
+
+def _frame_numbers(paths: Sequence[Path]) -> list[int] | None:
+    """The first number in which the names differ, if they differ in numbers only and this one never repeats."""
+    if len(set(map(_pattern, paths))) > 1:
+        return None
+    columns = zip(*(map(int, re.findall(r"\d+", str(path))) for path in paths), strict=False)
+    numbers = next((column for column in columns if len(set(column)) > 1), ())
+    return list(numbers) if len(set(numbers)) == len(paths) else None
+
+
+def _by_name(paths: Sequence[Path]) -> list[Path]:
+    numbers = _frame_numbers(paths)
+    if numbers is None:
+        if any(re.search(r"\d", path.name) for path in paths):
+            warn(f"the names are not one numbered series, so all {len(paths)} files are frames in the order given")
+        return list(paths)
+    ordered = sorted(numbers)
+    steps = np.diff(ordered)
+    if np.median(steps) < 2 <= steps.max():
+        warn(f"the files' numbers skip {ordered[int(np.argmax(steps > 1))] + 1}; is a frame missing?")
+    return [path for _, path in sorted(zip(numbers, paths, strict=True))]
+
+
+def _check_frame(image: DynamicImage, first: DynamicImage, first_path: Path) -> None:
+    if image.data.shape[-1] != 1:
+        raise InputError(f"of several files each must be one frame, but this has {image.data.shape[-1]}")
+    if image.data.shape != first.data.shape:
+        raise InputError(f"its shape is {image.data.shape[:3]}, but {first_path} has {first.data.shape[:3]}")
+    if not np.allclose(image.affine, first.affine, atol=1e-3):
+        raise InputError(f"its affine differs from that of {first_path}; resample the frames to one grid")
+    units = image.sidecar.get("Units"), first.sidecar.get("Units")
+    if None not in units and units[0] != units[1]:
+        raise InputError(f"its Units are {units[0]!r}, but {first_path} has {units[1]!r}")
+
+
+def _joined(images: Sequence[DynamicImage], paths: Sequence[Path]) -> DynamicImage:
+    data, affine = np.concatenate([image.data for image in images], -1), images[0].affine
+    sidecar = _joined_sidecars([i.sidecar | (timing_keys(i.frames) if i.frames else {}) for i in images])
+    untimed = [path for path, image in zip(paths, images, strict=True) if not image.frames]
+    if len(untimed) == len(paths):
+        return DynamicImage(data, affine, None, sidecar)
+    try:
+        if untimed:
+            raise InputError(f"{untimed[0]} has no frame times")
+        return DynamicImage(data, affine, frames_from_sidecar(sidecar), sidecar)
+    except InputError as error:
+        warn(f"the frames' sidecars: {error}. The image is read without timing")
+        return DynamicImage(data, affine, None, sidecar, str(error))
+
+
+def _joined_sidecars(sidecars: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """What all of them agree on, and their values per frame as lists."""
+    joined = {}
+    for key in sidecars[0]:
+        values = [sidecar.get(key) for sidecar in sidecars]
+        if key in _PER_FRAME and None not in values:
+            joined[key] = [value[0] if isinstance(value, list) and len(value) == 1 else value for value in values]
+        elif all(value == values[0] for value in values):
+            joined[key] = values[0]
+    return joined

@@ -1,5 +1,6 @@
 """YAML files of plain values, within limits."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,9 @@ from .text import read_text
 
 MAX_CHARACTERS = 1_000_000
 MAX_NESTING = 10
+# Editors put tabs and no-break spaces where YAML allows only spaces: around a line, and after a mark.
+_ODD_SPACE = re.compile(r"(?:^|(?<=[:,-]))[ \t\u00a0]+|(?<![ \t\u00a0])[ \t\u00a0]++(?=#|$)", re.MULTILINE)
+_CURLY_QUOTES = re.compile("[\u201c\u201e\u2018](.*)[\u201d\u201c\u2019]")
 
 
 class _Loader(yaml.SafeLoader):
@@ -20,6 +24,8 @@ class _Loader(yaml.SafeLoader):
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):
             raise InputError("YAML aliases (*name) are not read; write the value out")
+        if tag := self.peek_event().tag:
+            raise InputError(f"YAML tags are not read, found {tag!r}; write plain values")
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise InputError(f"nested deeper than the limit of {MAX_NESTING} levels")
@@ -35,9 +41,18 @@ class _Loader(yaml.SafeLoader):
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
+    def construct_text(self, node: Any) -> str:
+        quoted = node.style is None and _CURLY_QUOTES.fullmatch(node.value)
+        return quoted[1] if quoted else node.value
 
-for _kind in ("int", "float", "timestamp"):
-    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", _Loader.construct_scalar)
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+for _kind in ("str", "int", "float", "timestamp"):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", _Loader.construct_text)
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -45,20 +60,21 @@ def read_yaml(path: Path) -> dict[str, Any]:
     try:
         if len(text) > MAX_CHARACTERS:
             raise InputError(f"longer than the limit of {MAX_CHARACTERS} characters")
-        # Editors put tabs and no-break spaces where YAML allows only spaces.
-        content = yaml.load(text.replace("\t", "  ").replace("\u00a0", " "), _Loader)
+        content = yaml.load(_ODD_SPACE.sub(lambda found: " " * len(found[0].expandtabs(4)), text), _Loader)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except yaml.YAMLError as error:
         line = f" in line {mark.line + 1}" if (mark := getattr(error, "problem_mark", None)) else ""
         problem = getattr(error, "problem", None) or " ".join(str(error).split())
-        hint = "; write Windows paths without double quotes" if "escape" in problem else ""
+        hint = "; write Windows paths without double quotes" if "escape" in problem or "hexadecimal" in problem else ""
+        if glued := re.search(r"^[\w-]+:[^\s\\/].*", text, re.MULTILINE):
+            hint = f"; put a space after the colon in {glued[0][:40]!r}"
         raise InputError(f"{path}: not valid YAML{line}: {problem}{hint}") from None
     if not isinstance(content, dict):
-        raise InputError(f"{path}: must hold lines of the form `key: value`, found {str(content)[:40]!r}")
+        raise InputError(f"{path}: must hold lines of the form `key: value`, found {str(content or '')[:40]!r}")
     return content
 
 
 def write_yaml(path: Path, content: dict[str, Any]) -> None:
-    text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
+    text = yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
     path.write_text(text, encoding="utf-8")

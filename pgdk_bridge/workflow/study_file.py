@@ -1,5 +1,7 @@
 """Study files: the input and the options of one reconstruction, as YAML."""
 
+import os.path
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -46,12 +48,25 @@ def read_study(path: Path) -> Study:
         for key in ("input", "output"):
             if not isinstance(content.get(key), str) and (key == "input" or content.get(key) is not None):
                 raise InputError(f"{key} must name a file, as in `input: scan.npz`, found {content.get(key)!r}")
-        options = {name: content[name] for name in option_names() if content.get(name) is not None}
+        options = {name: _as_meant(name, content[name]) for name in option_names() if content.get(name) is not None}
         options |= _files_beside(path.parent, options, OPTION_SETS)
         for option_set in OPTION_SETS:
             option_set.pick(options)
-    output = content.get("output")
-    return Study(_beside(path.parent, content["input"]), output and _beside(path.parent, output), options)
+        output = _beside(path.parent, content["output"]) if content.get("output") else None
+        return Study(_beside(path.parent, content["input"]), output, options)
+
+
+def _as_meant(name: str, value: Any) -> Any:
+    """Values may be written as they are after a flag, and frames as a list."""
+    if name in ("shape", "voxel_size") and isinstance(value, str):
+        return re.split(r"\s*[x\u00d7;]\s*|,?\s+", value) if re.search(r"[\sx\u00d7;]", value) else value.split(",")
+    if name == "frames" and isinstance(value, list):
+        return ",".join(map(str, value))
+    if name in ("frames", "mask", "kernel") and not isinstance(value, str):
+        raise InputError(f"{name} must be one word or the name of a file, found {str(value)[:40]!r}")
+    if isinstance(value, str) and re.fullmatch(r"\d+,\d+", value) and name != "frames":
+        raise InputError(f"{name} is {value!r}; write numbers with a decimal point and no commas")
+    return value
 
 
 def _files_beside(folder: Path, options: dict[str, Any], option_sets: Iterable[type[Options]]) -> dict[str, Any]:
@@ -71,6 +86,11 @@ def looks_like_a_file(text: str, folder: Path = Path()) -> bool:
 
 
 def _beside(folder: Path, name: str) -> Path:
-    path = folder / Path(name).expanduser()
-    from_windows = folder / name.replace("\\", "/")
-    return from_windows if not path.exists() and from_windows.exists() else path
+    if re.search(r"[\x00-\x1f\x85]", name):
+        raise InputError(f"the name {name[:80]!r} holds a control character; write Windows paths without double quotes")
+    path = folder / os.path.expanduser(name)  # noqa: PTH111, as Path's raises on a name such as ~scan.npz
+    if os.path.exists(path) or "\\" not in name:  # noqa: PTH110, as Path's raises on a name that is too long
+        return path
+    if os.name != "nt" and re.match(r"[A-Za-z]:\\|\\\\", name):
+        raise InputError(f"{name} is a place on a Windows machine; name the file relative to the study file")
+    return folder / name.replace("\\", "/")

@@ -31,7 +31,7 @@ def command(
     Example: pgdk denoise pet.nii.gz -o denoised.nii.gz --save-kernel K.npz
     """
     from ...io.image import DynamicImage, check_nifti_output, write_nifti
-    from ...io.series import frame_files, read_series
+    from ...io.series import read_series
     from ...workflow.denoise import denoise
     from ...workflow.load import load
 
@@ -46,7 +46,7 @@ def command(
         check_output(save_kernel, overwrite=overwrite)
         if save_kernel.suffix.lower() not in (".npz", ".mat"):
             raise InputError(f"{save_kernel}: the name of a kernel must end in .npz, or in .mat for MATLAB")
-    image = read_series(frame_files(images), read_image)
+    image = read_series(images, read_image)
     with about(images[0]):
         denoised, kernel = denoise(image, **options)
     write_nifti(output, denoised, overwrite=overwrite)
