@@ -195,6 +195,7 @@ class _Projector(FrameByFrame):
                 viewgram = self._data.get_empty_viewgram(view, segment, False, tof)
                 viewgram.fill(np.ascontiguousarray(values[where]))  # `fill` scrambles any other order
                 self._data.set_viewgram(viewgram)
+        self._image.fill(0)  # the parallelproj pair adds to some images where it should overwrite them
         self._pair.get_back_projector().back_project(self._image, self._data, *self._subset)
         return self._image.as_array()
 
