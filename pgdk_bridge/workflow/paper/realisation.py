@@ -21,7 +21,7 @@ from ...recon.em import em_steps
 from ...recon.engine import Engine
 from ...recon.methods import THINNING, composite_groups
 from ...recon.scan import Scan
-from ...recon.settings import Settings
+from ...recon.settings import KERNEL_SETTINGS, Settings
 from ...simulate.scan import BLUR_MM, VOXEL_MM, simulate_scan
 from ..reconstruct import reconstruct
 from .plan import ATTENDED_TISSUES, DEFAULT, SUBSETS, Plan
@@ -42,7 +42,7 @@ class Realisation:
         plan = self.plan
         if name == "OSEM":  # kept whole, for smoothing
             return {"final": self._osem[-1][:, :, 0, plan.scored], "path": self._osem[..., 0, plan.followed]}
-        body = plan.phantom.activity.any(-1)[..., None]
+        body = plan.phantom.activity.max(-1, keepdims=True) > 0
         if name == DEFAULT:
             image = reconstruct(self.scan, psf=BLUR_MM).image[:, :, 0] * body
             return {"final": image[..., plan.scored], "path": image[None][..., plan.followed]}
@@ -81,8 +81,7 @@ class Realisation:
             model = replace(self._model, kernel=kernel)
             return self._engine.images("", model, settings["reference_updates"], start=osem)
 
-        names = "neighbours", "window", "max_window", "group_size", "rounds", "reference"
-        options = {name: settings[name] for name in names}
+        options = {name: settings[name] for name in {*KERNEL_SETTINGS["itepgdk"]} - {"mask", "reference_updates"}}
         kernel = itepgd_kernel(
             osem, kem=None if options["reference"] == "multiply" else kem, mask=self._mask, **options
         )
