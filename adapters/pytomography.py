@@ -145,11 +145,11 @@ class _SystemMatrix(FrameByFrame):
         import torch
 
         device = getattr(self._system, "output_device", pytomography.device)
-        settings, subset = dict(self._settings), ()
+        settings, subset = dict(self._settings), []
         if self._views is not None:
             views = np.repeat(self._views, 2) if self._lone_event else self._views
             home = "cpu" if _is_list_mode(self._system) else device
-            settings["subset_indices_array"], subset = [torch.tensor(views, dtype=torch.long, device=home)], (0,)
+            settings["subset_indices_array"], subset = [torch.tensor(views, dtype=torch.long, device=home)], [0]
         with _borrowed(self._system, **settings):
             return method(tensor.to(device, pytomography.dtype), *subset)
 

@@ -176,7 +176,8 @@ class Diagonal(Operator):
     def _forward(self, x: Array) -> Array:
         return x * self._placed.get(x, lambda place: place.put(self.values[..., None]))
 
-    _adjoint = _forward
+    def _adjoint(self, y: Array) -> Array:
+        return self._forward(y)
 
     def after(self, part: Operator, index: Index) -> Operator:
         """`part`, a subset of the operator that this one follows, with its share of the values."""

@@ -31,7 +31,8 @@ def collect_weights(provider: Provider, lines: Lines) -> scipy.sparse.csr_array:
     pending = _by_direction(end - start)
     look_ahead = max(2 * int(shape.prod() // shape.max()), 64)
     owner = np.full(shape.prod(), -1, np.int32)
-    batches, counts, columns, weights = [], [], [], []
+    batches: list[np.ndarray] = []
+    counts, columns, weights = [], [], []
     advance = start_task("Collecting the projector's weights", n_lines)
     while len(pending):
         n_clear, tubes, tube_ends = _pick_clear_lines(start, end, pending[:look_ahead], shape, owner, len(batches))

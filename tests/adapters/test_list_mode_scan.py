@@ -61,9 +61,10 @@ def study():
     + [{"method": "itepgdk", "reference": "kem", "reference_updates": 8, "rounds": 2}],
     ids=lambda options: "-".join(map(str, options.values())),
 )
-def test_every_method_lowers_the_error_and_keeps_the_activity(study, options):
+def test_every_method_lowers_the_error_and_keeps_the_activity(study, options, monkeypatch):
     if options["method"] == "deepkernel":
         stack("torch")
+        monkeypatch.setitem(pb.deep_kernel.__kwdefaults__, "steps", 40)  # the full training is tested elsewhere
     scan = pb.ListModeScan(study.events, study.times, study.frames, sensitivity=study.sensitivity)
     result = pb.reconstruct(scan, subsets=4, iterations=5, neighbours=24, **options)
     assert np.linalg.norm(result.image - study.truth) < 0.9 * np.linalg.norm(result.osem - study.truth)

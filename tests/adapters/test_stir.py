@@ -60,7 +60,9 @@ def test_conforms_and_gives_stirs_numbers(stir, pair, geometry):
     image, own = empty_image(stir, data), new_pair(stir, pair)
     image.fill(x := random(image.shape()))
     A = pb.as_operator((new_pair(stir, pair), data, image))
-    check_conformance(A, subsets=(4, 5))
+    # This scanner has views at exactly 45 degrees, where libparallelproj 1.x is not quite its own transpose.
+    has_ties = (geometry, pair) == ("symmetric", "parallelproj")
+    check_conformance(A, subsets=(4, 5), dot_tolerance=1e-4 if has_ties else 1e-5)
     check_array_kind(A, "strict-device1")
     assert not data.as_array().any() and np.array_equal(image.as_array(), x)
     own.set_up(data.get_proj_data_info(), image)

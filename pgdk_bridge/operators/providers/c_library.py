@@ -5,6 +5,9 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from functools import reduce
+from math import prod
+from operator import iadd
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +15,11 @@ import numpy as np
 import platformdirs
 
 from ...core.errors import InputError
+from ...core.threads import in_pool, side_by_side
 from .interface import Lines, Unavailable
 
 PATH_VARIABLE = "PARALLELPROJ_C_LIB"
+_MOST_PIECES = 16
 _PATTERNS = (
     "lib/libparallelproj.so*",
     "lib/libparallelproj_c.so*",
@@ -50,6 +55,7 @@ def load() -> "CLibrary":
 
 class CLibrary:
     name = "libparallelproj"
+    thread_safe = True
 
     def __init__(self, path: Path) -> None:
         self.path = path.resolve()
@@ -72,9 +78,20 @@ class CLibrary:
         return values
 
     def back(self, lines: Lines, values: np.ndarray) -> np.ndarray:
-        image = np.zeros(lines.image_shape, np.float32)  # the library adds to it
-        self._project("back", lines, image, values)
-        return image
+        """The library's threads add in a changing order, and a kernel's neighbours can hang on the last bit.
+
+        So the lines are cut into pieces that depend on the sizes alone, and each piece gets one thread.
+        """
+        n_lines, voxels_across = len(lines.start), prod(lines.image_shape) // max(lines.image_shape)
+        n_pieces = 2 ** int(np.log2(np.clip(n_lines // max(8 * voxels_across, 2000), 1, _MOST_PIECES)))
+
+        def project(piece: int) -> np.ndarray:
+            some = slice(piece * n_lines // n_pieces, (piece + 1) * n_lines // n_pieces)
+            image = np.zeros(lines.image_shape, np.float32)  # the library adds to it
+            self._project("back", lines.take(some), image, values[some])
+            return image
+
+        return reduce(iadd, side_by_side(project, range(n_pieces)))
 
     def _project(self, direction: str, lines: Lines, image: np.ndarray, values: np.ndarray) -> None:
         arguments: list[Any] = [lines.start, lines.end, image, lines.origin, lines.voxel_size, values]
@@ -90,6 +107,8 @@ class CLibrary:
             arguments += self._tof_arguments(lines)
         if self._second_generation:
             arguments += [ctypes.c_int(0), ctypes.c_int(64)]  # CUDA device and threads per block
+        if in_pool() and hasattr(self._library, "omp_set_num_threads"):
+            self._library.omp_set_num_threads(1)  # for the calling thread only
         function = getattr(self._library, symbol)
         function.restype = None
         function(*(ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else a for a in arguments))

@@ -52,7 +52,7 @@ class Lines:
 
 
 class Provider(Protocol):
-    """It gets NumPy arrays. One that sets `takes_gpu_arrays = True` also gets CUDA arrays, with lines on that device."""
+    """It gets NumPy arrays. One that sets `takes_gpu_arrays = True` also gets CUDA arrays, and lines there."""
 
     name: str
     description: str
