@@ -7,10 +7,10 @@ STIR_ENV ?= .venv-stir
 # make test-real PYTHON=/path/to/python, in an environment with parallelproj and this project's extra `test`.
 # PGDK_TEST_REQUIRE makes a stack that does not import a failure, not a skip.
 test-real:
-	PGDK_TEST_REQUIRE=parallelproj $(or $(PYTHON),python) -m pytest tests/adapters tests/operators
+	PGDK_TEST_REQUIRE=parallelproj $(or $(PYTHON),python) -m pytest tests/adapters tests/operators $(PYTEST_FLAGS)
 
 test-stir: $(STIR_ENV)/.pgdk-installed
-	PGDK_TEST_REQUIRE=stir $(STIR_ENV)/bin/python -m pytest tests/adapters -k stir
+	PGDK_TEST_REQUIRE=stir $(STIR_ENV)/bin/python -m pytest tests/adapters -k stir $(PYTEST_FLAGS)
 
 $(STIR_ENV)/bin/python:
 	@test -n "$(CONDA)" || { echo "STIR comes from conda-forge: install micromamba, mamba or conda first" >&2; exit 1; }

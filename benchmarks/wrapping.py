@@ -35,7 +35,7 @@ def parallelproj_cases() -> Iterator[Case]:
     )
     lines = pet_lors.RegularPolygonPETLORDescriptor(scanner, radial_trim=66)
     plain, timed = (projectors.RegularPolygonPETProjector(lines, SHAPE, VOXEL_SIZE) for _ in range(2))
-    timed.views = timed.views[::4]
+    timed.views = timed.views[::16]
     timed.tof_parameters = tof.TOFParameters(num_tofbins=13, tofbin_width=25.0, sigma_tof=24.0)
     chosen = np.random.default_rng(0).integers(np.prod(plain.out_shape), size=N_EVENTS)
     ends = (np.reshape(points, (-1, 3))[chosen] for points in lines.get_lor_coordinates())
@@ -67,7 +67,7 @@ def stir_cases() -> Iterator[Case]:
     stir.Verbosity.set(0)
     exam = stir.ExamInfo()
     exam.imaging_modality = stir.ImagingModality(stir.ImagingModality.PT)
-    geometry = stir.ProjDataInfo.construct_proj_data_info(stir.Scanner.get_scanner_from_name("ECAT 953"), 3, 4, 48, 64)
+    geometry = stir.ProjDataInfo.construct_proj_data_info(stir.Scanner.get_scanner_from_name("ECAT 953"), 3, 4, 24, 64)
     data, image = stir.ProjDataInMemory(exam, geometry), stir.FloatVoxelsOnCartesianGrid(exam, geometry)
     pair = stir.ProjectorByBinPairUsingProjMatrixByBin()
     pair.set_proj_matrix_sptr(stir.ProjMatrixByBinUsingRayTracing())
@@ -89,6 +89,14 @@ def pytomography_cases() -> Iterator[Case]:
     yield "PyTomography SPECT", pb.as_operator(H), H.forward, H.backward, torch.from_numpy
 
 
+STACKS = {
+    "parallelproj": parallelproj_cases,
+    "lines": library_cases,
+    "stir": stir_cases,
+    "pytomography": pytomography_cases,
+}
+
+
 def compare(bare: Callable[[Any], Any], wrapped: Callable[[Any], Any], x: Any, rounds: int) -> str:
     def now() -> np.ndarray:
         return np.array([time.perf_counter(), time.process_time()])
@@ -106,13 +114,15 @@ def compare(bare: Callable[[Any], Any], wrapped: Callable[[Any], Any], x: Any, r
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=11)
-    rounds, rng = parser.parse_args().rounds, np.random.default_rng(0)
+    parser.add_argument("stacks", nargs="*", default=list(STACKS), help=f"any of {', '.join(STACKS)}; by default all")
+    parser.add_argument("--rounds", type=int, default=25)
+    arguments, rng = parser.parse_args(), np.random.default_rng(0)
+    rounds = arguments.rounds
     print(*(found.description for found in survey().values() if hasattr(found, "description")), sep="; ")
     print("The bare time, and what wrapping adds by the clock (and in processor time)")
-    for cases in (parallelproj_cases, library_cases, stir_cases, pytomography_cases):
+    for stack in arguments.stacks:
         try:
-            for name, A, forward, back, convert in cases():
+            for name, A, forward, back, convert in STACKS[stack]():
                 x, y = (convert(rng.random(shape, np.float32)) for shape in (A.in_shape, A.out_shape))
                 print(f"{name}, {A.in_shape} -> {A.out_shape}")
                 print(f"  forward {compare(forward, A, x, rounds)}   back {compare(back, A.adjoint, y, rounds)}")

@@ -14,7 +14,7 @@ _OPTIONAL = {
     "cupy": "conda install cupy, for a GPU",
     "pytomography": "pip install 'pgdk-bridge[pytomography]'",
     "stir": "conda install stir",
-    "dask": "pip install 'pgdk-bridge[dask]'",
+    "distributed": "pip install 'pgdk-bridge[dask]'",
 }
 
 
