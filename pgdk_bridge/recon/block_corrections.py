@@ -129,12 +129,16 @@ class Corrections:
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def _meet(self, table: BinTable, planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The table's plane for each of `planes`, and the share of its ring pairs that they have."""
+        """The table's plane for each of `planes`, and the share of its ring pairs that they have.
+
+        Ring pairs that the table lacks get no share, and its direct plane midway between their rings.
+        """
         if table.layout not in self._planes_in:
             self._planes_in[table.layout] = self.layout.planes_in(table.layout)
         found = self._planes_in[table.layout]
         share = (found >= 0) * self.layout.n_pairs / np.maximum(table.layout.n_pairs[found], 1)
-        return np.maximum(found, 0)[planes], share.astype(np.float32)[planes]
+        direct = np.searchsorted(table.layout.ring_sum[table.layout.segments[0]], self.layout.ring_sum)
+        return np.where(found >= 0, found, direct)[planes], share.astype(np.float32)[planes]
 
     @cached_property
     def _solid_angle(self) -> np.ndarray:

@@ -189,7 +189,7 @@ def _whole_sinograms(measured: Measured, model: Model, projector: BlockProjector
         for weights, table in zip(model.scatter.weights.T, model.scatter.tables, strict=True):
             if weights.any():
                 scatter = summed(partial(model.corrections.scatter, table, model.scatter.normalised))
-                for frame in np.flatnonzero(weights):
+                for frame in np.flatnonzero(weights).tolist():
                     background[frame] += np.float32(weights[frame]) * scatter
     # A rebinned bin is modelled by its direct line, which is shorter than the oblique ones that it sums.
     factors = summed(model.corrections.factors, stretched=True).reshape(projector.out_shape)

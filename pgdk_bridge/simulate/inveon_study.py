@@ -62,7 +62,8 @@ class StudyWriter:
             self._events.append(self._acquisition.events(frame))
             advance(duration)
         self._write_images(endings)
-        self._write_corrections(endings)
+        if {".nrm", ".atn", "_sct.scn"}.intersection(endings):
+            self._write_corrections(endings)
         self._write_sinograms(endings)
         if ".lst" in endings:
             self._write_list_mode()
@@ -84,7 +85,9 @@ class StudyWriter:
 
     def _write_packets(self, file: BinaryIO, frame: int, events: FrameEvents, ticks: range) -> None:
         pairs = np.concatenate(events)
-        packets = write.coincidence_packets(*pairs.T, np.arange(len(pairs)) < len(pairs) - len(events.delays))
+        packets = write.coincidence_packets(
+            pairs[:, 0], pairs[:, 1], np.arange(len(pairs)) < len(pairs) - len(events.delays)
+        )
         self._acquisition.rng.shuffle(packets)
         tick = (self._acquisition.times(frame, len(pairs)) * TICKS_PER_SECOND).astype(np.int64)
         after_tags = np.clip(tick - ticks.start + 1, 1, len(ticks))

@@ -28,7 +28,7 @@ def setup_of(
     return {
         "scanner": f"{scanner.n_rings} rings of {scanner.per_ring} crystals",
         "normalisation": f"sha256 {norm.digest[:16]}" if norm else "in the data" if levelled else "none",
-        "energy_window": [header.number(key, 0.0) or None for key in ("lld", "uld")],
+        "energy_window": [header.if_readable(key) or None for key in ("lld", "uld")],
         "radionuclide": scan_facts(header, assume).get("TracerRadionuclide"),
         "branching_fraction": assume.branching_fraction or header.positive("isotope_branching_fraction", 0.0) or None,
     }

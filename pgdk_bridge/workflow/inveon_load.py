@@ -91,7 +91,9 @@ class RawData:
             isinstance(file, SinogramFile) and not file.layout.is_3d and not sums
         )
         norm = self._files.norm
-        self._binning = binning(file, options, norm and norm.table.layout, sums=not self._levelled)
+        if self._levelled and norm is not None and norm.table.layout.is_3d:
+            raise self._header.error("these planes are no plain sums of ring pairs, so a 3D --norm does not fit them")
+        self._binning = binning(file, options, norm.table.layout if norm else None, sums=not self._levelled)
         self._grid = self._chosen_grid()
         self._time = TimeCorrections(file, options, assume, self._done)
         self.setup = setup_of(self._header, assume, self._binning.counts.scanner, norm, levelled=self._levelled)

@@ -28,6 +28,7 @@ def read_mu_map(
 ) -> tuple[np.ndarray, str]:
     """mu per mm on `grid`, and the unit that the image was in. `to_world` takes the scanner's axes to NIfTI's."""
     move = rigid_transform(transform)
+    units: str | None
     if isinstance(image, Path):
         (values, affine), path, units = read_volume(image), image, assume.mu_units
     else:

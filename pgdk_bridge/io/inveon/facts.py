@@ -33,12 +33,12 @@ def scan_facts(header: Header, assume: Assumptions) -> dict[str, Any]:
     }
     if started and injected and abs((injected - started).total_seconds()) < _LONGEST_UPTAKE:
         facts["InjectionStart"] = (injected - started).total_seconds()
-    dose = header.number("dose", 0.0) * _MBQ_PER_DOSE_UNIT.get(header.whole("dose_units", 0), 0)
+    dose = header.if_readable("dose") * _MBQ_PER_DOSE_UNIT.get(int(header.if_readable("dose_units")), 0)
     if dose > 0:
         facts |= {"InjectedRadioactivity": dose, "InjectedRadioactivityUnits": "MBq"}
     if changed := assume.model_dump(exclude_defaults=True):
         facts["Assumptions"] = changed
-    return {key: value for key, value in facts.items() if value not in (None, "")}
+    return {key: value for key, value in facts.items() if value not in (None, "", "Unknown", "unknown")}
 
 
 def corrections_in_data(header: Header) -> dict[str, bool]:

@@ -75,7 +75,7 @@ def orientation_of(header: Header, assume: Assumptions) -> int | None:
 
 
 def orientation_name(code: int | None) -> str:
-    return "unknown" if code is None else f"{'feet' if code % 2 else 'head'} first, {_POSITIONS[(code - 1) // 2]}"
+    return "not stated" if code is None else f"{'feet' if code % 2 else 'head'} first, {_POSITIONS[(code - 1) // 2]}"
 
 
 def scanner_to_world(header: Header, assume: Assumptions) -> np.ndarray:

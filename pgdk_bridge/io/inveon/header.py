@@ -65,6 +65,13 @@ class Block:
             raise self.error(f"{key} must be one number, found {len(values)}")
         return values[0]
 
+    def if_readable(self, key: str) -> float:
+        """The number, or 0. For facts that no job depends on, where Windows may have written 1.#INF."""
+        try:
+            return self.number(key)
+        except InputError:
+            return 0.0
+
     def positive(self, key: str, default: float | None = None) -> float:
         """A number above 0. The scanner writes 0 for what it does not know, so that too takes the default."""
         value = self.number(key, default)

@@ -74,7 +74,7 @@ class ImageFile:
         return DynamicImage(self.values(), affine, self.frames, self.sidecar())
 
     def sidecar(self) -> dict[str, Any]:
-        facts = scan_facts(self.header, self._assume) | {"Units": self.units}
+        facts: dict[str, Any] = scan_facts(self.header, self._assume) | {"Units": self.units}
         if not self.is_pet:
             return facts
         done = corrections_in_data(self.header)

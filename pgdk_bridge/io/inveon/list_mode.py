@@ -44,6 +44,7 @@ class ListModeFile:
         if not header.complete and not header.frame_blocks:
             warn(f"{header.path}: the header does not end in {END}, so it may be cut short")
         self.header, self.scanner, self._start = header, scanner_of(header, assume), assume.first_tag_time
+        self._crystal_offset = assume.crystal_offset
         self.n_packets, rest = divmod(header.data_size(), PACKET_BYTES)
         if self.n_packets == 0:
             raise InputError(f"{header.data_path}: the file is empty")
@@ -56,7 +57,13 @@ class ListModeFile:
         """Every ring pair in a plane of its own."""
         scanner = self.scanner
         n_radial = 2 * round(RADIAL_SHARE * scanner.per_ring / 2)
-        return Layout(scanner=scanner, n_radial=n_radial, span=1, ring_difference=scanner.n_rings - 1)
+        return Layout(
+            scanner=scanner,
+            n_radial=n_radial,
+            span=1,
+            ring_difference=scanner.n_rings - 1,
+            crystal_offset=self._crystal_offset,
+        )
 
     def totals(self) -> Totals:
         """Reads the whole file, and checks that it is list mode of this scanner."""

@@ -88,6 +88,6 @@ def _decode(
         slot = np.uint64(n)
         tick[slot], prompt[slot] = now, (packet >> 42) & 1
         first[slot], second[slot] = (packet >> 19) & _CRYSTAL, packet & _CRYSTAL
-        n += 1 - ((packet >> 43) & 1)
+        n += int(1 - ((packet >> 43) & 1))
     clock[0], clock[1], clock[2] = origin, now, n_tags
     return n, done
