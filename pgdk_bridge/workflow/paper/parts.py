@@ -19,7 +19,7 @@ class Parts:
     """Each plan has a folder of its own, so results of other settings or releases are neither used nor lost.
 
     A part holds `final` (x, y, scored frames) and `path` (stops, x, y, followed frames). Those of a kernel add the
-    `seconds` that its builder took, and its `attention` maps with their `attention_facts`.
+    processor `seconds` that its builder took, and its `attention` maps with their `attention_facts`.
     """
 
     def __init__(self, study_folder: Path, plan: Plan) -> None:

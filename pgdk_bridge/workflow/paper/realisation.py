@@ -50,9 +50,9 @@ class Realisation:
             path = self._em_path(self._itepgd_kernel(**variant.options), plan.followed)[..., 0, :] * body
             return {"path": path[..., plan.followed]}
         build = self._builder(name)
-        start = time.perf_counter()
+        start = time.process_time()  # of the one thread, whatever else the machine does
         kernel = build()
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         path = self._em_path(kernel, plan.scored)[..., 0, :] * body
         images = {"final": path[-1][..., plan.scored], "path": path[..., plan.followed]}
         return images | {"seconds": seconds} | attention(kernel, plan)
