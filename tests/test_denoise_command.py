@@ -121,7 +121,7 @@ def test_a_bladder_is_denoised_but_an_absurd_value_in_the_body_is_left(denoise, 
     data, bladder = NOISY.copy(), (slice(5, 7), slice(9, 11), slice(3, 5))
     data[bladder] *= 300
     data[12, 12, 6, 2] = 1e20
-    image = denoise(save(tmp_path / "pet.nii", data), warns="1 voxel(s) are far brighter")
+    image = denoise(save(tmp_path / "pet.nii", data), "--no-refine", warns="1 voxel(s) are far brighter")
     assert (image[bladder] != data[bladder]).all()
     assert image[bladder].mean() == pytest.approx(data[bladder].mean(), rel=0.1)
     assert np.count_nonzero(image > 1e7) == 1

@@ -110,7 +110,7 @@ def _joined(images: Sequence[DynamicImage], paths: Sequence[Path]) -> DynamicIma
 
 def _joined_sidecars(sidecars: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """What all of them agree on, and their values per frame as lists."""
-    joined = {}
+    joined: dict[str, Any] = {}
     for key in sidecars[0]:
         values = [sidecar.get(key) for sidecar in sidecars]
         if key in _PER_FRAME and None not in values:

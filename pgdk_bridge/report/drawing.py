@@ -26,7 +26,8 @@ class Picture(Figure):
     """A figure that a notebook shows even if pyplot was never imported."""
 
     def __init__(self, width: float, height: float) -> None:
-        super().__init__((width, height), dpi=90, layout="none")
+        super().__init__((width, height), dpi=90)
+        self.set_layout_engine("none")
 
     def with_margins(self, left: float, bottom: float, right: float, top: float, **gaps: float) -> "Picture":
         """Margins in inches. A layout engine would take longer than the drawing."""
@@ -69,7 +70,7 @@ def compare(
             column[0].set_title(name, fontsize=10, parse_math=False)
         for axes, plane in zip(grid[:, 0], planes, strict=True):
             axes.set_ylabel(plane.name if len(planes) > 1 else "")
-        part.colorbar(drawn, ax=grid, shrink=0.7)
+        part.colorbar(drawn, ax=grid, shrink=0.7 / len(planes) ** 0.7)
         if frames is not None:
             part.suptitle(f"Frame {frame}: {frames.start[frame]:g} to {frames.end[frame]:g} s", fontsize=11)
         elif next(iter(images.values())).shape[-1] > 1:
@@ -95,6 +96,7 @@ def curves(
         values = np.array(list(by_image.values()))
         axes.set_ylim(1.08 * min(values.min(), 0), 1.08 * max(values.max(), 0) or 1)
         axes.locator_params("y", nbins=4)
+        axes.ticklabel_format(axis="y", scilimits=(-2, 5))
         _time_axis(axes, frames)
     for text in figure.axes[0].legend(frameon=False, fontsize=9).get_texts():
         text.set_parse_math(False)
@@ -128,7 +130,7 @@ def mask(mean: np.ndarray, body: np.ndarray, inside: np.ndarray | None, voxel_si
             lost = (body & ~inside).sum(plane.axis) / np.maximum(body.sum(plane.axis), 1)
             red = np.stack(np.broadcast_arrays(1.0, 0.1, 0.15, 0.65 * lost.T), -1)
             _show(axes, red, plane.aspect)
-            edges = outline(inside.any(plane.axis).T) - 0.5
+            edges = outline(inside.max(plane.axis).T) - 0.5
             axes.plot(*np.pad(edges, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T, OUTLINE, lw=1)
     return figure
 

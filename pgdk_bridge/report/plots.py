@@ -18,7 +18,7 @@ from .run import Run, mean_curves, similar_regions
 from .views import as_volumes, best_planes, body_of
 
 __all__ = ["attention", "compare", "counts", "curves", "mask"]
-_CUBES = (1.0, 1.0, 1.0)
+_CUBES: tuple[float, ...] = (1.0, 1.0, 1.0)
 
 
 def compare(images: Any, *, show: int | Sequence[int] | None = None, frames: Frames | None = None) -> Figure:
@@ -44,7 +44,8 @@ def compare(images: Any, *, show: int | Sequence[int] | None = None, frames: Fra
 def curves(images: Any, *, regions: Mapping[str, Any] | None = None, frames: Frames | None = None) -> Figure:
     """The mean curve of each region in each image. `images` is a result, or {title: image} with `frames`.
 
-    `regions` is {name: mask}. By default they are the body and up to five parts of it that have like curves.
+    `regions` is {name: mask}. By default they are the body, and up to five parts of it whose voxels have like
+    curves in the first image.
     """
     unit = "activity"
     if _is_result(images):
@@ -52,9 +53,9 @@ def curves(images: Any, *, regions: Mapping[str, Any] | None = None, frames: Fra
         volumes, frames, unit = run.images, run.frames, run.unit
     else:
         volumes = _named_volumes(images, frames)
-    frames, first, last = _required(frames), next(iter(volumes.values())), list(volumes.values())[-1]
+    frames, first = _required(frames), next(iter(volumes.values()))
     if regions is None:
-        masks = similar_regions(last, body_of(first), frames.duration)
+        masks = similar_regions(first, body_of(first), frames.duration)
     else:
         masks = {name: _on_grid(f"region {name!r}", region, first.shape[:3]) != 0 for name, region in regions.items()}
         if not masks or not all(region.any() for region in masks.values()):

@@ -44,7 +44,8 @@ class Run:
 
     @cached_property
     def regions(self) -> dict[str, np.ndarray]:
-        return similar_regions(self.image, self.body, self.frames.duration)
+        """From OSEM: where a kernel has merged two tissues, regions from its own image would hide that."""
+        return similar_regions(self.osem, self.body, self.frames.duration)
 
     @cached_property
     def curves(self) -> dict[str, dict[str, np.ndarray]]:

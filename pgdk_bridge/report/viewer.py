@@ -52,7 +52,7 @@ def _panels(run: Run) -> list[dict[str, Any]]:
     panels = []
     for plane in run.planes:
         rows, columns = plane.cut(run.body).shape
-        edges = [] if run.mask is None else outline(plane.cut(run.mask)[::-1])
+        edges: Any = [] if run.mask is None else outline(plane.cut(run.mask)[::-1])
         width, height = plane.size_mm
         facts = {"plane": plane.name, "rows": rows, "columns": columns, "width": width, "height": height}
         path = "".join(f"M{x0} {y0}L{x1} {y1}" for (x0, y0), (x1, y1) in edges)

@@ -11,6 +11,7 @@ from ..core.checks import squeezed
 from ..kernels.mask import robust_mask
 
 Box = tuple[slice, ...]
+_EDGE = 0.25  # of the median activity
 
 
 def as_volumes(image: Any) -> np.ndarray:
@@ -23,9 +24,17 @@ def as_volumes(image: Any) -> np.ndarray:
 
 
 def body_of(volumes: np.ndarray) -> np.ndarray:
-    """The voxels with activity, or all if there are none."""
-    body = robust_mask(volumes)
-    return body if body.any() else ~body
+    """The robust mask less its rim of air, or all voxels if none has activity."""
+    wide = robust_mask(volumes)
+    if not wide.any():
+        return ~wide
+    mean = ndimage.gaussian_filter(volumes.mean(-1), 1.0)
+    body = wide
+    for _ in range(2):  # the rim lowers the first median
+        body = wide & (mean >= _EDGE * max(np.median(mean[body]), 0))
+        if not body.any():
+            return wide
+    return body
 
 
 def box_around(inside: np.ndarray, margin: int) -> Box:

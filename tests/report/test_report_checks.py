@@ -19,6 +19,10 @@ def test_a_good_run_passes_every_check(good):
     assert [finding.ok for finding in findings(Run(good))] == [True] * 6
 
 
+def test_the_true_outline_of_the_body_passes(scan, phantom):
+    assert not failed(pb.reconstruct(scan, iterations=3, rounds=1, neighbours=30, mask=phantom.activity.any(-1)))
+
+
 def test_a_mask_of_the_hot_organs_fails_although_it_holds_most_counts(scan, phantom):
     result = pb.reconstruct(scan, iterations=3, rounds=1, mask=np.any(list(phantom.organs.values()), 0))
     assert result.record["counts_in_mask"] > 0.5 and not result.record["warnings"]
