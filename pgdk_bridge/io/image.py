@@ -95,8 +95,9 @@ def with_sidecar(data: np.ndarray, affine: np.ndarray, path: Path) -> DynamicIma
     if "FrameDuration" not in sidecar and "FrameTimesStart" not in sidecar:
         return DynamicImage(data, affine, None, sidecar)
     for key in ("FrameTimesStart", "FrameDuration"):
-        if isinstance(sidecar.get(key), list) and len(sidecar[key]) != data.shape[-1]:
-            raise InputError(f"{path}: {key} lists {len(sidecar[key])} frame(s), but the image has {data.shape[-1]}")
+        listed = len(sidecar[key]) if isinstance(sidecar.get(key), list) else 1
+        if key in sidecar and listed != data.shape[-1]:
+            raise InputError(f"{path}: {key} lists {listed} frame(s), but the image has {data.shape[-1]}")
     try:
         with about(path):
             return DynamicImage(data, affine, frames_from_sidecar(sidecar), sidecar)

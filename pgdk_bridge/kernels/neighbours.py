@@ -5,6 +5,7 @@ from numba import njit, prange
 
 from ..core.errors import InputError
 from ..core.simd import LANES, at_most, bits_at_most, count_bits, load, lowest_bit, multiply_add, splat, store
+from ..core.transpose import transposed
 from .region import Region
 from .selection import bracket, move_smallest_first, scramble
 
@@ -27,22 +28,11 @@ def nearest_neighbours(
         raise InputError(
             f"searching {widest.prod()} voxels for each of {len(region.rows)} would take hours; give a smaller window"
         )
-    planes = np.empty(features.size + LANES, np.float32)  # the last vector reads past the end
-    _transpose(features, planes)
+    planes = transposed(features, spare=LANES)  # the last vector reads past the end
     chosen = np.full((len(region.rows), min(n, int(widest.prod()))), -1, np.int32)
     most_vectors = int(widest[0] * widest[1] * -(-widest[2] // LANES))
     _search(planes, region.shape, region.rows, reach, groups.astype(np.int64) * len(features), most_vectors, chosen)
     return chosen
-
-
-@njit(cache=True, parallel=True)
-def _transpose(features: np.ndarray, planes: np.ndarray) -> None:
-    n_voxels, n_frames = features.shape
-    planes[features.size :] = 0
-    for block in prange((n_voxels + 255) // 256):
-        for frame in range(n_frames):
-            for voxel in range(block * 256, min(block * 256 + 256, n_voxels)):
-                planes[frame * n_voxels + voxel] = features[voxel, frame]
 
 
 @njit(cache=True, parallel=True)

@@ -94,7 +94,7 @@ def _convolve(x: np.ndarray, y: np.ndarray, inner: int, sources: np.ndarray, wei
             position += run
 
 
-@njit(cache=True)
+@njit(cache=True, fastmath={"contract"})  # so that both branches round alike
 def _weighted_sum(
     x: np.ndarray, y: np.ndarray, base: int, position: int, inner: int, n: int, sources: np.ndarray, weights: np.ndarray
 ) -> None:

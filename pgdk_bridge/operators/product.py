@@ -11,7 +11,7 @@ _RUNS = 64
 
 
 def multiply(matrix: scipy.sparse.csr_array, columns: np.ndarray) -> np.ndarray:
-    """`matrix @ columns` in float32. The result does not depend on the number of threads."""
+    """`matrix @ columns` in float32. A frame's result depends neither on the threads nor on the other frames."""
     n_rows, n_frames = matrix.shape[0], columns.shape[1]
     runs = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, _RUNS + 1).astype(matrix.indptr.dtype))
     runs[0], runs[-1] = 0, n_rows
@@ -36,7 +36,7 @@ def _multiply(
 
 
 # Positions are unsigned throughout, which spares Numba's test for negative ones.
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@njit(cache=True, fastmath={"contract"})
 def _one_frame(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, first: int, stop: int, x: np.ndarray, y: np.ndarray
 ) -> None:

@@ -3,13 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
 
 import numpy as np
 
-from ..core.arrays import Array, Place, namespace, to_numpy
-from ..core.checks import Shape
+from ..core.arrays import Array, to_numpy
 from ..operators.base import Operator
+from .each_frame import EachFrame
 from .scan import Scan, Subset, thin
 
 MOST_SUBSETS = 1024
@@ -117,32 +116,3 @@ def _deal(n_events: int, n: int) -> Iterator[np.ndarray]:
     for subset in range(n):
         index = first + (turn + subset) % n
         yield index[index < n_events]
-
-
-class EachFrame(Operator):
-    """Projects each frame along its own lines. Frames with fewer lines than the longest are padded with zeros."""
-
-    def __init__(self, projectors: list[list[Operator]], image_shape: Shape) -> None:
-        self._projectors = projectors
-        ends = [list(accumulate((p.out_shape[0] for p in pieces), initial=0)) for pieces in projectors]
-        self.rows = [[slice(*pair) for pair in pairwise(column)] for column in ends]
-        self.in_shape, self.out_shape = image_shape, (max(1, *(column[-1] for column in ends)),)
-
-    def _computes_on(self, x: Array) -> bool:
-        return True
-
-    def _forward(self, x: Array) -> Array:
-        xp = namespace(x)
-        y = xp.zeros((*self.out_shape, x.shape[-1]), dtype=xp.float32, device=Place.of(x).device)
-        for frame, pieces in enumerate(self._projectors):
-            for projector, rows in zip(pieces, self.rows[frame], strict=True):
-                y[rows, frame] = projector(x[..., frame])
-        return y
-
-    def _adjoint(self, y: Array) -> Array:
-        xp = namespace(y)
-        x = xp.zeros((y.shape[-1], *self.in_shape), dtype=xp.float32, device=Place.of(y).device)
-        for frame, pieces in enumerate(self._projectors):
-            for projector, rows in zip(pieces, self.rows[frame], strict=True):
-                x[frame, ...] += xp.reshape(projector.adjoint(y[rows, frame]), self.in_shape)
-        return xp.permute_dims(x, (*range(1, x.ndim), 0))

@@ -13,9 +13,13 @@ from ..core.checks import Shape, numbers, same_grid
 from ..core.errors import InputError
 from ..core.frames import Frames
 from ..operators.base import Index, Operator
+from ..operators.lines import MAX_STORED_WEIGHTS
 from ..operators.sparse import SparseMatrix
 from ..operators.wrap import as_operator
 from .scan import Scan, Subset, thin
+
+# A weight and its column, in the matrix, its subsets and their transposes.
+_BYTES_PER_STORED_WEIGHT = 40
 
 
 class SinogramScan(Scan):
@@ -95,7 +99,9 @@ class SinogramScan(Scan):
         return np.full(len(self.frames), 4 * self.factors.size * (3 if self.background is None else 4))
 
     def stored_bytes(self) -> float:
-        return self.counts.nbytes * (1 if self.background is None else 2)
+        weights = self.projector._weights_to_store()
+        matrices = _BYTES_PER_STORED_WEIGHT * weights if weights <= MAX_STORED_WEIGHTS else 0
+        return self.counts.nbytes * (1 if self.background is None else 2) + matrices
 
     def contents(self) -> Iterator[np.ndarray]:
         yield from (self.counts, self.factors)

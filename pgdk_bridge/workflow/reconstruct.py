@@ -1,36 +1,21 @@
 """The whole job, from a scan to a result."""
 
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from os import PathLike
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from .. import __version__
-from ..core.checks import same_grid
-from ..core.errors import InputError, noting_warnings, warn
+from ..core.errors import InputError, noting_warnings
 from ..core.files import PathName
 from ..core.options import check_names
 from ..core.threads import limited_threads
-from ..io.mask import read_mask
-from ..kernels.kernel import Kernel
-from ..kernels.mask import MASK_RULES, checked_mask, foreground
-from ..operators.base import Operator
-from ..operators.blur import GaussianBlur
-from ..recon.batch import Model, subsets_for
-from ..recon.checkpoint import Checkpoint, fingerprint
-from ..recon.engine import Engine
+from ..recon.checkpoint import Checkpoint
 from ..recon.memory import Budget
-from ..recon.methods import KernelRecipe, check_method
 from ..recon.scan import Scan
-from ..recon.schedule import FULL_UPDATES, kernel_updates
 from ..recon.settings import Resources, Settings
+from ..report.run import METHOD_NAMES
 from .result import Result
-
-_METHOD_NAMES = {"osem": "OSEM", "kernel": "Kernel", "deepkernel": "DeepKernel", "pgdk": "PGDK", "itepgdk": "itePGDK"}
+from .spread import workers_for
+from .stages import Run
 
 
 def reconstruct(
@@ -43,6 +28,7 @@ def reconstruct(
     iterations: int | str | None = None,
     seed: int | None = 0,
     checkpoint: PathName | None = None,
+    executor: Any = None,
     **options: Any,
 ) -> Result:
     """Reconstruct every frame of `scan`. None means chosen for the data.
@@ -57,9 +43,12 @@ def reconstruct(
         The FWHM of the scanner's blur in mm, to model it.
     checkpoint
         A folder for finished stages and frames. A call with the same scan and settings goes on from there.
+    executor
+        A Dask `Client` or a `concurrent.futures` executor, whose workers reconstruct the frames.
     **options
         Any other flag of `pgdk reconstruct` that is not about files: `neighbours`, `group_size`, `rounds`, `window`,
-        `max_window`, `reference`, `reference_updates`, `refine`, `mask`, `composites`, `kernel`, `threads`, `memory`.
+        `max_window`, `reference`, `reference_updates`, `refine`, `mask`, `composites`, `kernel`, `threads`, `memory`,
+        `scheduler`.
     """
     if not isinstance(scan, Scan):
         raise InputError(f"reconstruct takes a SinogramScan, a ListModeScan or load(path), found {type(scan).__name__}")
@@ -73,8 +62,16 @@ def reconstruct(
     }
     check_names(options, [*Settings.model_fields, *Resources.model_fields])
     resources = Resources.pick(options)
-    with noting_warnings() as noted, limited_threads(resources.threads):
-        run = _Run(scan, Settings.pick(options).chosen_for(scan).given(), resources, checkpoint)
+    with noting_warnings() as noted, limited_threads(resources.threads), ExitStack() as stack:
+        settings = Settings.pick(options).chosen_for(scan).given()
+        workers = stack.enter_context(workers_for(resources.scheduler, executor))
+        run = Run(
+            scan,
+            settings,
+            Budget(resources.memory_bytes),
+            Checkpoint(Path(checkpoint) if checkpoint else None),
+            workers,
+        )
         osem = run.osem()
         kernel = run.kernel(osem)
         image = osem if kernel is None else run.kem(kernel)
@@ -92,131 +89,12 @@ def reconstruct(
     )
 
 
-class _Run:
-    """The stages of one reconstruction. Whatever can be refused is refused when it is made."""
-
-    def __init__(self, scan: Scan, settings: dict[str, Any], resources: Resources, folder: PathName | None) -> None:
-        check_method(scan, settings)
-        self.scan, self.settings = scan, settings
-        self._mask, self._given_kernel = self._read_mask(), self._read_kernel()
-        self._budget = Budget(resources.memory_bytes)
-        rows = np.count_nonzero(self._mask) if isinstance(self._mask, np.ndarray) else 0
-        self._engine = Engine(settings["subsets"], self._batch_bytes(rows), Checkpoint(folder and Path(folder)))
-        self._model = Model(scan, _blur(scan, settings["psf"]))
-        self._automatic = settings["iterations"] == "auto"
-        self._updates = FULL_UPDATES if self._automatic else settings["iterations"] * settings["subsets"]
-        self.record: dict[str, Any] = {
-            "counts": scan.frame_counts.round().astype(int).tolist(),
-            "subsets": subsets_for(scan, settings["subsets"]).tolist(),
-            "updates": [self._updates] * len(scan.frames),
-            "seconds": {},
-        }
-        with self._timed("projector"):
-            if not scan.sensitivity.any():
-                raise InputError("no line passes through the image: check the grid, and that lengths are in mm")
-        if folder:
-            self._engine.checkpoint.claim(self._identity(), scan.sensitivity)
-
-    def osem(self) -> np.ndarray:
-        with self._timed("osem"):
-            return self._engine.images("Reconstructing frames with OSEM", self._model, self._updates, stage="osem")
-
-    def kernel(self, osem: np.ndarray) -> Kernel | None:
-        if self.settings["method"] == "osem":
-            return None
-        kernel = self._given_kernel
-        if kernel is None:
-            with self._timed("kernel"):
-                mask = foreground(osem, self._mask)
-                self._engine.batch_bytes = self._batch_bytes(int(mask.sum()))
-                recipe = KernelRecipe(self._engine, self._model, self.settings, self._updates)
-                kernel = self._engine.checkpoint.kernel(lambda: recipe.build(osem, mask))
-            kernel.in_shape = kernel.out_shape = self.scan.image_shape
-            kernel.affine = self.scan.grid and self.scan.grid.affine
-        mask = kernel.mask.reshape(self.scan.image_shape)
-        seen = self.scan.sensitivity * (osem @ self.scan.exposure.astype(np.float32))
-        share = float(seen[mask].sum() / seen.sum()) if seen.any() else 0.0
-        self.record |= {"mask_voxels": int(mask.sum()), "counts_in_mask": round(share, 4)}
-        if share < 0.5 and isinstance(self._mask, str):
-            warn(
-                f"the mask holds only {share:.0%} of the counts, and the rest is not denoised; give a mask of your own"
-            )
-        return kernel
-
-    def kem(self, kernel: Kernel) -> np.ndarray:
-        with self._timed("kem"):
-            if self._automatic:
-                self.record["updates"] = kernel_updates(self.scan.frame_counts, self.record["mask_voxels"]).tolist()
-            model, updates = Model(self.scan, self._model.blur, kernel), np.array(self.record["updates"])
-            label = "Reconstructing frames with the kernel"
-            return self._engine.images(label, model, updates, settle=self._automatic, stage="kem")
-
-    def _read_mask(self) -> np.ndarray | str | None:
-        mask, grid = self.settings.get("mask"), self.scan.grid
-        if mask is None or (isinstance(mask, str) and mask in MASK_RULES):
-            return mask
-        if isinstance(mask, str | PathLike):
-            return read_mask(mask, self.scan.image_shape, grid and grid.affine)
-        self.settings["mask"] = checked_mask(mask, self.scan.image_shape)
-        return self.settings["mask"]
-
-    def _read_kernel(self) -> Kernel | None:
-        kernel, grid = self.settings.get("kernel"), self.scan.grid
-        if kernel is None:
-            return None
-        kernel = Kernel.load(kernel) if isinstance(kernel, str | PathLike) else kernel
-        if not isinstance(kernel, Kernel):
-            raise InputError(f"kernel must be a Kernel or the name of its file, found {type(kernel).__name__}")
-        if not same_grid(kernel.in_shape, self.scan.image_shape):
-            raise InputError(
-                f"the kernel is for images of shape {kernel.in_shape}, but the scan's have {self.scan.image_shape}; "
-                "build it from images on the scan's grid"
-            )
-        if grid and kernel.affine is not None and not np.allclose(kernel.affine, grid.affine, atol=1e-2):
-            raise InputError("the kernel has another affine than the scan; build it from images on the scan's grid")
-        if kernel.settings.get("method") in _METHOD_NAMES:
-            self.settings["method"] = kernel.settings["method"]
-        return kernel
-
-    def _batch_bytes(self, rows: int) -> float:
-        neighbours, rounds = self.settings.get("neighbours", 0), self.settings.get("rounds", 0)
-        return self._budget.batch_bytes(self.scan, rows=rows, neighbours=neighbours, rounds=rounds)
-
-    def _identity(self) -> str:
-        scan, arrays = self.scan, []
-        facts = self.settings | {
-            "version": __version__,
-            "voxel_size": scan.grid and scan.grid.voxel_size,
-            "kernel": None,
-        }
-        if isinstance(self._mask, np.ndarray):
-            facts["mask"], arrays = None, [self._mask]
-        if self._given_kernel is not None:
-            arrays += [self._given_kernel(np.random.default_rng(0).random(scan.image_shape, np.float32))]
-        timing = scan.frames.start, scan.frames.duration, scan.exposure
-        return fingerprint(facts, (array for part in (arrays, timing, scan.contents()) for array in part))
-
-    @contextmanager
-    def _timed(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.record["seconds"][stage] = round(time.perf_counter() - start, 2)
-
-
-def _blur(scan: Scan, psf: float) -> Operator | None:
-    if not psf:
-        return None
-    if scan.grid is None:
-        raise InputError("psf is in mm, but the projector has no grid to tell its voxel size; give as_operator a grid")
-    return GaussianBlur(scan.grid.shape, psf, scan.grid.voxel_size)
-
-
 def _sidecar(scan: Scan, settings: dict[str, Any]) -> dict[str, Any]:
     numeric = {name: value for name, value in settings.items() if type(value) in (int, float)}
     return {
         "Units": scan.units or "arbitrary",
         **scan.sidecar,
-        "ReconMethodName": _METHOD_NAMES[settings["method"]],
+        "ReconMethodName": METHOD_NAMES[settings["method"]],
         "ReconMethodParameterLabels": list(numeric),
         "ReconMethodParameterValues": list(numeric.values()),
         "ReconMethodParameterUnits": ["mm" if name == "psf" else "none" for name in numeric],

@@ -1,0 +1,40 @@
+# Each target first makes .venv and installs what it needs. Choose the interpreter with `make demo PYTHON=python3.12`.
+.PHONY: demo test lint bench
+.DEFAULT_GOAL := demo
+
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The release that the tests run on. Users may have any that pyproject.toml allows.
+TORCH := torch==2.13.0
+
+demo: $(VENV)/.demo-installed
+	$(BIN)/pgdk setup || echo "Going on without libparallelproj."
+	$(BIN)/pgdk demo --overwrite
+
+test: $(VENV)/.dev-installed
+	$(BIN)/pgdk setup || echo "Going on without libparallelproj."
+	$(BIN)/pytest $(PYTEST_FLAGS)
+
+lint: $(VENV)/.dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.dev-installed
+	$(BIN)/pgdk setup
+	$(BIN)/python benchmarks/speed.py
+
+$(BIN)/python:
+	@$(or $(PYTHON),python3) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pgdk-bridge needs Python 3.11 or later: make $(MAKECMDGOALS) PYTHON=...")'
+	$(or $(PYTHON),python3) -m venv $(VENV)
+
+$(VENV)/.demo-installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[setup]' || $(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.dev-installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q '$(TORCH)' -e '.[dev]'
+	touch $@
+
+include stacks.mk
