@@ -4,8 +4,9 @@ from importlib import import_module
 from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
+from .core.version import VERSION as __version__  # noqa: F401
+
 __path__ = extend_path(__path__, __name__)  # an editable install keeps the adapters in another folder
-__version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from .core.errors import InputError as InputError

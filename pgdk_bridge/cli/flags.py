@@ -42,7 +42,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     # Anything richer goes to the option set as text, which checks it and words the error.
     plain = len(kinds) == 1 and (kinds[0] in (bool, int, float, Path) or get_origin(kinds[0]) is tuple)
     names = [] if kinds[0] is bool else ["--" + name.replace("_", "-")]
-    option = typer.Option(*names, help=field.description, metavar=metavar and str(metavar), show_default=False)
+    option = typer.Option(*names, help=field.description, metavar=str(metavar or "") or None, show_default=False)
     annotation: Any = Annotated[(kinds[0] if plain else str) | None, option]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 

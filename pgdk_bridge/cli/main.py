@@ -9,15 +9,15 @@ from typing import Annotated, Any
 
 import typer
 
-from .. import __version__
 from ..core.errors import FallbackWarning, InputError, InputWarning
+from ..core.version import VERSION
 from . import commands
 from .progress import console, progress_bars
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"pgdk-bridge {__version__}")
+        typer.echo(f"pgdk-bridge {VERSION}")
         raise typer.Exit
 
 

@@ -11,7 +11,8 @@ from typing import TypeVar
 import numba
 from threadpoolctl import threadpool_limits
 
-Item, Outcome = TypeVar("Item"), TypeVar("Outcome")
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 _this_thread = threading.local()
 
 

@@ -10,7 +10,7 @@ def transposed(matrix: np.ndarray, *, spare: int = 0) -> np.ndarray:
     """The transpose of a float32 matrix, flat, with `spare` zeros behind it. NumPy's own misses the cache."""
     flat = np.empty(matrix.size + spare, np.float32)
     flat[matrix.size :] = 0
-    _transpose(np.require(matrix, np.float32, "CW"), flat[: matrix.size].reshape(matrix.shape[::-1]))
+    _transpose(np.require(matrix, np.float32, ["C", "W"]), flat[: matrix.size].reshape(matrix.shape[::-1]))
     return flat
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
 from ..core.errors import InputError
 from ..core.files import about, check_output, staged
+from ..core.version import VERSION
 from .image import DynamicImage, check_nifti_output, write_nifti
 from .text import read_json
 
@@ -106,7 +106,7 @@ class Dataset:
             "Name": "Dynamic PET",
             "BIDSVersion": BIDS_VERSION,
             "DatasetType": "raw",
-            "GeneratedBy": [{"Name": "pgdk-bridge", "Version": __version__}],
+            "GeneratedBy": [{"Name": "pgdk-bridge", "Version": VERSION}],
         }
         ignored = self.root / ".bidsignore"
         lines = ignored.read_text(encoding="utf-8").splitlines() if ignored.is_file() else []

@@ -9,6 +9,8 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
 
 from ..core.errors import InputError, warn
 from ..core.files import PathName, about, check_output, existing_file, staged
@@ -65,8 +67,7 @@ def read_volume(path: PathName) -> tuple[np.ndarray, np.ndarray]:
         scale = _MM_PER_UNIT.get(nifti.header.get_xyzt_units()[0], 1.0)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError, OSError, EOFError, ValueError,
-            KeyError, zlib.error) as error:  # fmt: skip
+    except (ImageFileError, HeaderDataError, OSError, EOFError, ValueError, KeyError, zlib.error) as error:
         raise InputError(f"{path}: not a NIfTI image, or cut short ({' '.join(str(error).split())})") from None
     return data.reshape((*data.shape, 1, 1, 1)[:4]), np.diag([scale, scale, scale, 1]) @ nifti.affine
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from nibabel import orientations
 
+from ..core.checks import Shape, same_grid
 from ..core.errors import InputError
 from ..core.files import PathName, about
 from .image import DynamicImage, read_volume, sidecar_path
@@ -15,32 +16,43 @@ from .text import read_text
 _SAME_PLACE = 0.05  # voxels
 
 
+def read_mask(path: PathName, shape: Shape, affine: np.ndarray | None) -> np.ndarray:
+    """True where the file holds neither 0 nor NaN. Without an `affine` on either side, only the shapes must agree."""
+    data, own_affine = read_volume(path)
+    # The identity is what a mask gets when it is saved from a bare array.
+    if affine is None or np.allclose(own_affine, np.eye(4)):
+        affine = own_affine
+    return _on_grid(path, data, own_affine, shape, affine).reshape(shape) != 0
+
+
 def read_on_grid(path: PathName, image: DynamicImage) -> np.ndarray:
+    return _on_grid(path, *read_volume(path), image.data.shape[:3], image.affine)
+
+
+def _on_grid(path: PathName, data: np.ndarray, affine: np.ndarray, shape: Shape, target: np.ndarray) -> np.ndarray:
     """A volume with the image's voxels. Its axes may be flipped or swapped; nothing is resampled. NaN counts as 0."""
-    data, affine = read_volume(path)
     with about(path):
         if data.shape[3] != 1:
             raise InputError(f"a mask or an atlas must be one volume, found {data.shape[3]} frames")
-        volume, shape = data[..., 0], image.data.shape[:3]
-        to_image = np.linalg.solve(image.affine, affine)
+        volume, to_image = data[..., 0], np.linalg.solve(target, affine)
         turn = orientations.io_orientation(to_image)
         if np.isnan(turn).any():
             raise InputError("its affine is not invertible")
         to_image = to_image @ orientations.inv_ornt_aff(turn, volume.shape)
         volume = orientations.apply_orientation(volume, turn)
-        corners = np.array([(*corner, 1) for corner in product(*((0, n - 1) for n in shape))]).T
+        corners = np.array([(*corner, 1) for corner in product(*((0, n - 1) for n in volume.shape))]).T
         apart = np.abs(to_image @ corners - corners).max()
-        if volume.shape != shape or apart > _SAME_PLACE:
+        if not same_grid(volume.shape, shape) or apart > _SAME_PLACE:
             found = (
                 f"its shape is {data.shape[:3]} and the image's is {shape}"
-                if volume.shape != shape
+                if not same_grid(volume.shape, shape)
                 else f"its affine puts voxels up to {apart:.3g} voxels from the image's"
             )
             raise InputError(f"is on another grid: {found}; resample it onto the image by nearest neighbour")
         volume = np.nan_to_num(volume, posinf=0, neginf=0)
         if not volume.any():
             raise InputError("the region is empty: every voxel is 0")
-    return volume
+    return volume.reshape(shape)
 
 
 def read_atlas(path: PathName, image: DynamicImage) -> tuple[np.ndarray, dict[int, str]]:

@@ -87,20 +87,20 @@ def itepgd_kernel(
         voted = nearest_neighbours(region, stabilised(denoised) if refine else denoised, groups, windows, n)
         all_neighbours[done - 1, :, : voted.shape[1]] = voted
         all_weights[done - 1, :, : voted.shape[1]] = fit_weights(region.rows, voted, denoised, noisy, groups)
-        merged = merge_rounds(all_neighbours[:done], all_weights[:done], len(noisy))
-        windows = np.minimum(windows + 2 * mostly_small(*merged), max_window)
+        chosen, weights = merge_rounds(all_neighbours[:done], all_weights[:done], len(noisy))
+        windows = np.minimum(windows + 2 * mostly_small(chosen, weights), max_window)
         if done < rounds and kem is not None and (reference == "kem" or done % 2 == 0):
             denoised = features(
-                numbers("the frames of kem", kem(region.kernel(*merged, settings))).reshape(frames.shape)
+                numbers("the frames of kem", kem(region.kernel(chosen, weights, settings))).reshape(frames.shape)
             )
         elif done < rounds:
-            smooth = partial(region.filter, *merged)
+            smooth = partial(region.filter, chosen, weights)
             denoised = twiced(smooth, noisy) if refine else smooth(noisy)
         advance(1)
     del all_neighbours, all_weights
     if refine:
-        limit_own_weight(region.rows, *merged)
-    return region.kernel(*merged, settings)
+        limit_own_weight(region.rows, chosen, weights)
+    return region.kernel(chosen, weights, settings)
 
 
 def checked_windows(window: Any, max_window: Any) -> tuple[int, int]:

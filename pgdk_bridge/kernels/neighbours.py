@@ -1,5 +1,7 @@
 """Each voxel's nearest neighbours in feature space, within a window around it."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit, prange
 
@@ -181,7 +183,7 @@ def _most_voted(
     layout: np.ndarray,
     keys: np.ndarray,
     slots: np.ndarray,
-) -> tuple[float, int]:
+) -> tuple[Any, int]:
     low, n_low, high = -1, 0, n_groups
     while high - low > 1:
         middle = (low + high) // 2

@@ -1,5 +1,7 @@
 """Picking the n smallest of many values without sorting them."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -18,7 +20,7 @@ def _count(values: np.ndarray, n_vectors: int, threshold: float) -> int:
 
 
 @njit(cache=True)
-def bracket(values: np.ndarray, n_vectors: int, n: int, guess: float, passes: int) -> tuple[float, int, float]:
+def bracket(values: np.ndarray, n_vectors: int, n: int, guess: float, passes: int) -> tuple[Any, int, Any]:
     """Thresholds with fewer than `n` values at or below the first, their number, and `n` or more up to the second.
 
     Values are 0 or more, and infinite ones are padding. A good `guess` saves passes, but never changes what is chosen.

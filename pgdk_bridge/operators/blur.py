@@ -66,7 +66,8 @@ class GaussianBlur(Operator):
             x = blurred
         return x if self._taps else x.copy()
 
-    _adjoint = _forward
+    def _adjoint(self, y: Array) -> Array:
+        return self._forward(y)
 
 
 def _mirrored_taps(length: int, sigma: float) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +87,7 @@ def _convolve(x: np.ndarray, y: np.ndarray, inner: int, sources: np.ndarray, wei
     tasks_per_line = (length + per_task - 1) // per_task
     for task in prange(len(x) // (length * inner) * tasks_per_line):
         base, position = np.int64(task) // tasks_per_line * length, np.int64(task) % tasks_per_line * per_task
-        stop = min(position + per_task, length)
+        stop: Any = min(position + per_task, length)
         while position < stop:
             # Away from the faces all positions read at the same offsets, so they are one long run.
             run = max(min(stop, length - reach) - position, 1) if position >= reach else 1

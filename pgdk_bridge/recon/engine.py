@@ -32,7 +32,8 @@ class Engine:
         """Every frame after its number of `updates`. Finished frames of a named `stage` are not made again."""
         scan = model.scan
         images = np.zeros((*scan.image_shape, len(scan.frames)), np.float32)
-        pending = [d for d in np.flatnonzero(scan.frame_counts) if not self.checkpoint.restore_frame(stage, d, images)]
+        filled = np.flatnonzero(scan.frame_counts).tolist()
+        pending = [d for d in filled if not self.checkpoint.restore_frame(stage, d, images)]
         batches = list(self._batches(model, np.array(pending, int), np.broadcast_to(updates, len(scan.frames))))
         if not batches:
             return images

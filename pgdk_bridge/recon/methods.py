@@ -29,7 +29,7 @@ def check_method(scan: Scan, settings: dict[str, Any]) -> None:
 
         require_torch()
     if "rounds" in settings:
-        check_frame_count(np.count_nonzero(scan.frame_counts), len(scan.frames))
+        check_frame_count(int(np.count_nonzero(scan.frame_counts)), len(scan.frames))
 
 
 @dataclass(frozen=True)

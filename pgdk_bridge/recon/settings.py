@@ -84,9 +84,10 @@ class Settings(Options):
         }
         read = KERNEL_SETTINGS[method] if self.kernel is None else ()
         given = {name: value for name, value in self.given().items() if name in read or name not in of_kernel}
-        defaults = {"method": method, "psf": 0.0, "seed": 0, "iterations": (30 if flat else 32) if paper else "auto"}
+        iterations = (30 if flat else 32) if paper else "auto"
+        defaults: dict[str, Any] = {"method": method, "psf": 0.0, "seed": 0, "iterations": iterations}
         chosen = defaults | {name: of_kernel[name] for name in read} | given
-        return Settings(**chosen | self._subsets_for(scan, 10 if flat else 16, chosen["iterations"]))
+        return Settings.model_validate(chosen | self._subsets_for(scan, 10 if flat else 16, chosen["iterations"]))
 
     def _subsets_for(self, scan: "Scan", usual: int, iterations: int | str) -> dict[str, Any]:
         most = scan.most_subsets()

@@ -12,7 +12,7 @@ from ..core.errors import InputError, warn
 from ..core.grid import checked_affine
 from ..core.threads import limited_threads
 from ..io.image import DynamicImage
-from ..io.mask import read_mask
+from ..io.regions import read_mask
 from ..kernels.itepgd import itepgd_kernel
 from ..kernels.kernel import Kernel
 from ..kernels.mask import MASK_RULES, foreground, robust_mask

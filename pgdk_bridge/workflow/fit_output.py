@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..core.errors import InputError
 from ..core.files import check_output, staged
+from ..core.version import VERSION
 from ..io.image import sidecar_path, timing_keys, write_volume
 from ..io.regions import names_path
 from ..kinetics.fitting import Flag
@@ -145,7 +145,7 @@ def _record(outcome: Outcome, weights: np.ndarray) -> dict[str, Any]:
     options = {key: str(v) if isinstance(v, Path) else v for key, v in asdict(outcome.data.source).items()}
     return {
         "format_version": FORMAT_VERSION,
-        "software": f"pgdk-bridge {__version__}",
+        "software": f"pgdk-bridge {VERSION}",
         "model": outcome.model,
         "options": options,
         **outcome.settings,

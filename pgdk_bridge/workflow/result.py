@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..core.arrays import Array, to_numpy
 from ..core.errors import InputError, warn
 from ..core.files import PathName, check_output, staged
 from ..core.frames import Frames
 from ..core.grid import Grid
+from ..core.version import VERSION
 from ..io.image import DynamicImage, timing_keys, write_nifti, write_volume
 from ..io.yaml_file import write_yaml
 from ..kernels.kernel import Kernel
@@ -84,7 +84,7 @@ class Result:
         return head | options | {"provider": self.provider, "versions": self._versions(), "record": self.record}
 
     def _versions(self) -> dict[str, str]:
-        versions = {"pgdk-bridge": __version__, "python": platform.python_version()}
+        versions = {"pgdk-bridge": VERSION, "python": platform.python_version()}
         versions |= {name: version(name) for name in ("numpy", "scipy", "numba")}
         with suppress(KeyError, Unavailable):  # the projector may be none of ours
             versions["projector"] = candidates()[self.provider or ""]().description

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..core.checks import same_grid
 from ..core.errors import InputError, warn
-from ..io.mask import read_mask
+from ..core.version import VERSION
+from ..io.regions import read_mask
 from ..kernels.kernel import Kernel
 from ..kernels.mask import MASK_RULES, checked_mask, foreground
 from ..operators.base import Operator
@@ -35,9 +35,10 @@ class Run:
     ) -> None:
         check_method(scan, settings)
         self.scan, self.settings = scan, settings
+        self._affine = None if scan.grid is None else scan.grid.affine
         self._mask, self._given_kernel = self._read_mask(), self._read_kernel()
         self._budget = budget
-        rows = np.count_nonzero(self._mask) if isinstance(self._mask, np.ndarray) else 0
+        rows = int(self._mask.sum()) if isinstance(self._mask, np.ndarray) else 0
         self._engine = Engine(settings["subsets"], self._batch_bytes(rows), checkpoint, workers)
         self._model = Model(scan, _blur(scan, settings["psf"]))
         self._automatic = settings["iterations"] == "auto"
@@ -69,7 +70,7 @@ class Run:
                 recipe = KernelRecipe(self._engine, self._model, self.settings, self._updates)
                 kernel = self._engine.checkpoint.kernel(lambda: recipe.build(osem, mask))
             kernel.in_shape = kernel.out_shape = self.scan.image_shape
-            kernel.affine = self.scan.grid and self.scan.grid.affine
+            kernel.affine = self._affine
         mask = kernel.mask.reshape(self.scan.image_shape)
         seen = self.scan.sensitivity * (osem @ self.scan.exposure.astype(np.float32))
         share = float(seen[mask].sum() / seen.sum()) if seen.any() else 0.0
@@ -89,11 +90,11 @@ class Run:
             return self._engine.images(label, model, updates, settle=self._automatic, stage="kem")
 
     def _read_mask(self) -> np.ndarray | str | None:
-        mask, grid = self.settings.get("mask"), self.scan.grid
+        mask = self.settings.get("mask")
         if mask is None or (isinstance(mask, str) and mask in MASK_RULES):
             return mask
         if isinstance(mask, str | PathLike):
-            return read_mask(mask, self.scan.image_shape, grid and grid.affine)
+            return read_mask(mask, self.scan.image_shape, self._affine)
         self.settings["mask"] = checked_mask(mask, self.scan.image_shape)
         return self.settings["mask"]
 
@@ -122,7 +123,7 @@ class Run:
     def _identity(self) -> str:
         scan, arrays = self.scan, []
         facts = self.settings | {
-            "version": __version__,
+            "version": VERSION,
             "voxel_size": scan.grid and scan.grid.voxel_size,
             "kernel": None,
         }

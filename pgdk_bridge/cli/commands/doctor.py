@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from ... import __version__
+from ...core.version import VERSION
 
 _LIBRARIES = ("numpy", "scipy", "numba")
 _OPTIONAL = {
@@ -30,7 +30,7 @@ def command() -> None:
     from ...operators import providers
     from ...operators.providers.interface import Unavailable
 
-    typer.echo(f"pgdk-bridge {__version__}, Python {platform.python_version()}, {platform.platform(terse=True)}")
+    typer.echo(f"pgdk-bridge {VERSION}, Python {platform.python_version()}, {platform.platform(terse=True)}")
     typer.echo(", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES))
     typer.echo(f"{platform.machine()}, {numba.config.NUMBA_NUM_THREADS} thread(s)\n\nProjectors, best first")
     for name, found in providers.survey().items():

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ... import __version__
 from ...core.errors import InputError
 from ...core.files import read_npz, write_npz
+from ...core.version import VERSION
 from ...recon.checkpoint import fingerprint
 from .plan import Plan
 
@@ -24,7 +24,7 @@ class Parts:
 
     def __init__(self, study_folder: Path, plan: Plan) -> None:
         facts = {name: value for name, value in asdict(plan).items() if "realisations" not in name}
-        identity = fingerprint(facts | {"version": __version__, "format": FORMAT_VERSION}, [])
+        identity = fingerprint(facts | {"version": VERSION, "format": FORMAT_VERSION}, [])
         self.folder = study_folder / f"parts-{identity[:8]}"
 
     def has(self, counts: int, index: int, name: str) -> bool:

@@ -9,10 +9,10 @@ from pathlib import Path
 import numba
 from matplotlib.figure import Figure
 
-from ... import __version__
 from ...core.checks import whole_number
 from ...core.errors import InputError, warn
 from ...core.files import check_output, staged
+from ...core.version import VERSION
 from ...kernels.deep import require_torch
 from ...report.study_charts import bias_variance_figure, error_figure, parameter_figure
 from ...report.study_images import attention_figure, frames_figure, phantom_figure
@@ -44,7 +44,7 @@ def run_study(folder: Path, plan: Plan, *, threads: int | None = None, overwrite
 
     tables = study_tables(plan, parts, methods)
     tables["claims"] = judge_claims(plan, tables)
-    record = {"format_version": FORMAT_VERSION, "version": __version__, "provider": provider, **asdict(plan)}
+    record = {"format_version": FORMAT_VERSION, "version": VERSION, "provider": provider, **asdict(plan)}
     record |= {"methods": methods, "parts": parts.folder.name, "platform": platform.platform()}
     with staged(folder) as stage:
         for name, table in tables.items():
