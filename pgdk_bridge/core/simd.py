@@ -9,14 +9,16 @@ Numba's disk cache does not notice a change to this file: delete the `__pycache_
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
+Vector: TypeAlias = Any  # it exists only inside compiled code
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
 
@@ -88,6 +90,21 @@ def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.call(get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{LANES}f32"), [a, b, c])
 
 
+@_primitive(_VECTOR, _VECTOR)
+def square_root(builder: Any, a: Any) -> Any:
+    signature = ir.FunctionType(_FLOATS, [_FLOATS])
+    return builder.call(get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{LANES}f32"), [a])
+
+
+def _interleaving(first: int) -> Any:
+    lanes = [first + lane // 2 + lane % 2 * LANES for lane in range(LANES)]
+    order = ir.Constant(ir.VectorType(_INDEX, LANES), lanes)
+    return _primitive(_VECTOR, _VECTOR, _VECTOR)(lambda builder, a, b: builder.shuffle_vector(a, b, order))
+
+
+_interleave_low, _interleave_high = _interleaving(0), _interleaving(LANES // 2)
+
+
 @_primitive(_VECTOR, _VECTOR, _VECTOR)
 def maximum(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
@@ -115,16 +132,6 @@ def lowest_bit(builder: Any, bits: Any) -> Any:
     return builder.cttz(bits, ir.IntType(1)(0))
 
 
-@_primitive(types.float32, _VECTOR)
-def total(builder: Any, vector: Any) -> Any:
-    """The sum of the lanes, always in the same order."""
-    half = LANES // 2
-    while half:
-        low, high = (_shuffle(builder, vector, list(range(first, first + half))) for first in (0, half))
-        vector, half = builder.fadd(low, high), half // 2
-    return builder.extract_element(vector, _INDEX(0))
-
-
 def _define_arithmetic(symbols: tuple[Any, ...], instruction: str) -> None:
     primitive = _primitive(_VECTOR, _VECTOR, _VECTOR)(lambda builder, a, b: getattr(builder, instruction)(a, b))
     for symbol in symbols:
@@ -134,9 +141,32 @@ def _define_arithmetic(symbols: tuple[Any, ...], instruction: str) -> None:
 _define_arithmetic((operator.add, operator.iadd), "fadd")
 _define_arithmetic((operator.sub, operator.isub), "fsub")
 _define_arithmetic((operator.mul, operator.imul), "fmul")
+_define_arithmetic((operator.truediv,), "fdiv")
 
 
 @njit(cache=True)
-def padded(length: int) -> int:
-    """`length` rounded up to whole vectors."""
-    return (length + LANES - 1) // LANES * LANES
+def aligned_zeros(n_vectors: int) -> np.ndarray:
+    """An array of (n_vectors, LANES) in which no vector straddles two cache lines."""
+    spare = np.zeros((n_vectors + 1) * LANES, np.float32)
+    skip = -np.int64(spare.ctypes.data) // 4 % LANES
+    return spare[skip : skip + n_vectors * LANES].reshape(n_vectors, LANES)
+
+
+@njit(cache=True)
+def get(vectors: np.ndarray, index: int) -> Vector:
+    return load(vectors, index * LANES)
+
+
+@njit(cache=True)
+def put(vectors: np.ndarray, index: int, vector: Vector) -> None:
+    store(vectors, index * LANES, vector)
+
+
+@njit(cache=True)
+def transpose(square: np.ndarray) -> None:
+    """Transpose the first LANES vectors, by four perfect shuffles. The next LANES are scratch."""
+    for source, target in ((0, LANES), (LANES, 0), (0, LANES), (LANES, 0)):
+        for i in range(LANES // 2):
+            a, b = get(square, source + i), get(square, source + LANES // 2 + i)
+            put(square, target + 2 * i, _interleave_low(a, b))
+            put(square, target + 2 * i + 1, _interleave_high(a, b))

@@ -6,9 +6,9 @@ from numba import njit, prange
 _TILE = 64
 
 
-def transposed(matrix: np.ndarray, *, spare: int = 0) -> np.ndarray:
-    """The transpose of a float32 matrix, flat, with `spare` zeros behind it. NumPy's own misses the cache."""
-    flat = np.empty(matrix.size + spare, np.float32)
+def transposed(matrix: np.ndarray, *, out: np.ndarray | None = None) -> np.ndarray:
+    """The transpose of a float32 matrix, flat; the rest of a longer `out` becomes 0. NumPy's own misses the cache."""
+    flat = np.empty(matrix.size, np.float32) if out is None else out
     flat[matrix.size :] = 0
     _transpose(np.require(matrix, np.float32, ["C", "W"]), flat[: matrix.size].reshape(matrix.shape[::-1]))
     return flat

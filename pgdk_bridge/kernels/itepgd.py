@@ -1,7 +1,6 @@
 """itePGDK: the kernel learnt from the noisy frames themselves (Miranda and Staelens, 2025)."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,16 @@ from ..core.arrays import Array
 from ..core.checks import numbers, whole_number
 from ..core.errors import InputError
 from ..core.progress import start_task
+from ..core.simd import LANES
+from ..core.transpose import transposed
 from .features import checked_frames, checked_window
 from .groups import least_correlated_groups
 from .kernel import Kernel
 from .mask import foreground
-from .neighbours import nearest_neighbours
-from .refinements import limit_own_weight, stabilised, twiced
+from .neighbours import search_planes
+from .refinements import limit_own_weight, twice, whole_curves
 from .region import Region
-from .rounds import merge_rounds, mostly_small
+from .rounds import merge_rounds, mostly_small, smooth
 from .simplex import fit_weights
 
 FEWEST_FRAMES = 3
@@ -51,8 +52,8 @@ def itepgd_kernel(
         How each round denoises the frames for the next: "multiply" applies the kernel, "kem" calls `kem(kernel)` for
         the reconstructed frames, and "mixed" alternates. `reconstruct` supplies `kem` itself.
     refine
-        False gives the paper's method. True compares voxels by the square root of their activity, keeps the
-        multiplied reference sharp, and limits each voxel's weight on itself.
+        False gives the paper's method. True chooses neighbours by their whole curves instead of by the groups' votes,
+        keeps the multiplied reference sharp, and limits each voxel's weight on itself.
     mask
         The voxels to compute rows for: an image, "robust" (the default) or the paper's "otsu".
     seed
@@ -72,30 +73,36 @@ def itepgd_kernel(
     settings |= {"max_window": max_window, "reference": reference, "refine": bool(refine), "seed": seed}
 
     region = Region(foreground(frames, mask), max_window)
-    unit = np.float32(np.abs(region.crop(frames)).max() or 1)
+    unit = np.float32(region.largest(frames) or 1)
 
     def features(images: np.ndarray) -> np.ndarray:
-        return region.crop(images).take(filled, 1) / unit
+        cropped = region.crop(images)
+        cropped /= unit
+        return cropped if len(filled) == cropped.shape[1] else cropped.take(filled, 1)
 
-    noisy = denoised = features(frames)
+    # Every round works in the same arrays: fresh memory of this size costs as much as the arithmetic on it.
+    noisy = features(frames)
+    denoised, planes = noisy.copy(), np.empty(noisy.size + LANES, np.float32)
     windows = np.full(len(region.rows), window)
-    width = min(n, int(np.minimum(max_window or max(region.shape), region.shape).prod()))
-    all_neighbours = np.full((rounds, len(region.rows), width), -1, np.int32)
-    all_weights = np.zeros(all_neighbours.shape, np.float32)
+    all_neighbours = np.empty((rounds, len(region.rows), region.row_width(n, max_window)), np.int32)
+    all_weights = np.empty(all_neighbours.shape, np.float32)
+    chosen, weights = np.empty_like(all_neighbours[0]), np.empty_like(all_weights[0])
     advance = start_task("Learning the itePGDK kernel", rounds)
-    for done, groups in enumerate(least_correlated_groups(noisy, group_size, rounds, np.random.default_rng(seed)), 1):
-        voted = nearest_neighbours(region, stabilised(denoised) if refine else denoised, groups, windows, n)
-        all_neighbours[done - 1, :, : voted.shape[1]] = voted
-        all_weights[done - 1, :, : voted.shape[1]] = fit_weights(region.rows, voted, denoised, noisy, groups)
-        chosen, weights = merge_rounds(all_neighbours[:done], all_weights[:done], len(noisy))
+    for turn, groups in enumerate(least_correlated_groups(noisy, group_size, rounds, np.random.default_rng(seed))):
+        done = turn + 1
+        transposed(denoised, out=planes)
+        voters = whole_curves(planes, len(filled), done) if refine else groups
+        search_planes(region, planes, voters, windows, all_neighbours[turn])
+        fit_weights(region.rows, all_neighbours[turn], denoised, noisy, groups, all_weights[turn])
+        merge_rounds(all_neighbours[:done], all_weights[:done], region.size, chosen, weights)
         windows = np.minimum(windows + 2 * mostly_small(chosen, weights), max_window)
         if done < rounds and kem is not None and (reference == "kem" or done % 2 == 0):
-            denoised = features(
-                numbers("the frames of kem", kem(region.kernel(chosen, weights, settings))).reshape(frames.shape)
-            )
+            images = numbers("the frames of kem", kem(region.kernel(chosen, weights, settings)))
+            denoised = features(images.reshape(frames.shape))
         elif done < rounds:
-            smooth = partial(region.filter, chosen, weights)
-            denoised = twiced(smooth, noisy) if refine else smooth(noisy)
+            if kem is not None:
+                denoised[:] = noisy
+            (twice if refine else smooth)(region.matrix(chosen, weights), region.rows, noisy, denoised)
         advance(1)
     del all_neighbours, all_weights
     if refine:

@@ -34,5 +34,6 @@ def pgd_kernel(
     near = composite_neighbourhood(composites, neighbours, window, mask)
     region, unit, one_group = near.region, np.abs(composites).max(), np.arange(composites.shape[-1])[None]
     good, rough = region.crop(composites) / unit, region.crop(noisy) / unit
-    weights = fit_weights(region.rows, near.neighbours, good, rough, one_group)
+    weights = np.empty(near.neighbours.shape, np.float32)
+    fit_weights(region.rows, near.neighbours, good, rough, one_group, weights)
     return region.kernel(near.neighbours, weights, {"method": "pgdk", **near.settings})

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse
 from scipy import ndimage
 
-from ..operators.product import multiply
 from .kernel import Kernel
 
 
@@ -27,21 +26,27 @@ class Region:
         inside = mask[self._box]
         # Vectors run along the last axis, so that one should be long.
         self.shape = (1, 1, 1, *(n for n in inside.shape if n > 1))[-3:]
+        self.size = inside.size
         self.rows = np.flatnonzero(inside).astype(np.int32)
         self._numbers = np.arange(mask.size, dtype=np.int32).reshape(mask.shape)[self._box].ravel()
 
+    def row_width(self, neighbours: int, window: int) -> int:
+        """The most neighbours that a row can have."""
+        return min(neighbours, int(np.minimum(window or max(self.shape), self.shape).prod()))
+
     def crop(self, frames: np.ndarray) -> np.ndarray:
         """A copy of the box, as (voxels, frames)."""
-        return np.array(frames[self._box], np.float32, order="C").reshape(prod(self.shape), -1)
+        return np.array(frames[self._box], np.float32, order="C").reshape(self.size, -1)
 
-    def filter(self, neighbours: np.ndarray, weights: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """K times `features`, which are (voxels, frames) in the box."""
+    def largest(self, frames: np.ndarray) -> float:
+        return float(max(frames[self._box].max(), -frames[self._box].min()))
+
+    def matrix(self, neighbours: np.ndarray, weights: np.ndarray) -> scipy.sparse.csr_array:
+        """The foreground's rows of K, over the voxels of the box."""
         starts = np.arange(len(self.rows) + 1) * neighbours.shape[1]
         starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-        parts = weights.ravel(), np.maximum(neighbours, 0).ravel(), starts
-        filtered = features.copy()
-        filtered[self.rows] = multiply(scipy.sparse.csr_array(parts, (len(self.rows), len(features))), features)
-        return filtered
+        columns = neighbours if neighbours[:, -1].min() >= 0 else np.maximum(neighbours, 0)
+        return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(self.rows), self.size))
 
     def kernel(self, neighbours: np.ndarray, weights: np.ndarray, settings: Mapping[str, Any]) -> Kernel:
         """The full matrix, in which each background voxel keeps its own value."""

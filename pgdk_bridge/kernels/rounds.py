@@ -1,25 +1,27 @@
-"""Merging the kernels of itePGDK's rounds."""
+"""From one round of itePGDK to the next."""
 
 import numpy as np
+import scipy.sparse
 from numba import njit, prange
 
+from ..operators.product import multiply
 from .selection import move_smallest_first
 
 _TASKS = 64
 
 
 @njit(cache=True, parallel=True)
-def merge_rounds(neighbours: np.ndarray, weights: np.ndarray, n_voxels: int) -> tuple[np.ndarray, np.ndarray]:
+def merge_rounds(
+    neighbours: np.ndarray, weights: np.ndarray, n_voxels: int, merged: np.ndarray, means: np.ndarray
+) -> None:
     """Each row's most often chosen neighbours, with their mean weights over the rounds that chose them, rescaled.
 
-    The arguments are (rounds, rows, neighbours). Ties go to the larger weight.
+    They go into `merged` and `means`; the others are (rounds, rows, neighbours). Ties go to the larger weight.
     """
     n_rows = neighbours.shape[1]
-    merged, means = np.full(neighbours.shape[1:], -1, np.int32), np.zeros(neighbours.shape[1:], np.float32)
     for task in prange(_TASKS):
         first, stop = np.int64(task) * n_rows // _TASKS, (np.int64(task) + 1) * n_rows // _TASKS
         _merge_rows(neighbours, weights, n_voxels, first, stop, merged, means)
-    return merged, means
 
 
 @njit(cache=True)
@@ -54,6 +56,8 @@ def _merge_rows(
             row_sum += means[row, i]
         for i in range(kept):
             means[row, i] = means[row, i] / row_sum if row_sum > 0 else 1 / kept
+        for i in range(kept, n):
+            merged[row, i], means[row, i] = -1, 0
         for i in range(n_seen):
             times[seen[i]], sums[seen[i]] = 0, 0
 
@@ -69,3 +73,8 @@ def mostly_small(neighbours: np.ndarray, weights: np.ndarray) -> np.ndarray:
             small += neighbours[row, i] >= 0 and weights[row, i] < limit
         flagged[row] = 2 * small > size
     return flagged
+
+
+def smooth(matrix: scipy.sparse.csr_array, rows: np.ndarray, noisy: np.ndarray, denoised: np.ndarray) -> None:
+    """The next round's reference: K times the frames."""
+    denoised[rows] = multiply(matrix, noisy)

@@ -9,6 +9,7 @@ from ..core.simd import LANES, bits_at_most, count_bits, load, splat
 
 # So few values between two thresholds are cheaper to rank than to narrow down.
 _FEW = 10
+_MOST_PASSES = 16
 
 
 @njit(cache=True, inline="always")
@@ -20,14 +21,14 @@ def _count(values: np.ndarray, n_vectors: int, threshold: float) -> int:
 
 
 @njit(cache=True)
-def bracket(values: np.ndarray, n_vectors: int, n: int, guess: float, passes: int) -> tuple[Any, int, Any]:
+def bracket(values: np.ndarray, n_vectors: int, n: int, guess: float) -> tuple[Any, int, Any]:
     """Thresholds with fewer than `n` values at or below the first, their number, and `n` or more up to the second.
 
     Values are 0 or more, and infinite ones are padding. A good `guess` saves passes, but never changes what is chosen.
     """
     low, high, n_low, n_high = np.float32(-1), np.float32(3e38), 0, -1
     threshold = np.float32(guess)
-    for attempt in range(passes):
+    for attempt in range(_MOST_PASSES):
         count = _count(values, n_vectors, threshold)
         if count < n:
             low, n_low = threshold, count
