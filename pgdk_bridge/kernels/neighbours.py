@@ -10,9 +10,9 @@ from ..core.simd import LANES, aligned_zeros, at_most, bits_at_most, count_bits,
 from ..core.transpose import transposed
 from .region import Region
 from .selection import bracket, move_smallest_first, scramble
-from .windows import TILE, lay_out_tile, lay_out_window, measure, tiles
+from .windows import RUN, TILE, lay_out_tile, lay_out_window, measure, tiles
 
-_TILES_PER_TASK = 32
+_TILES_PER_TASK = 16 * RUN
 _MOST_COMPARISONS = 10**11
 
 
@@ -41,7 +41,7 @@ def search_planes(
         raise InputError(
             f"searching {widest.prod()} voxels for each of {len(region.rows)} would take hours; give a smaller window"
         )
-    most_vectors = int(widest[0] * (widest[1] + TILE - 1) * -(-widest[2] // LANES))
+    most_vectors = int(widest[0] * (widest[1] + TILE - 1) * -(-widest[2] // LANES)) | 1  # odd, to spread over the cache
     starts = groups.astype(np.int64) * region.size
     _search(planes, region.shape, region.rows, tiles(region.shape, region.rows), reach, starts, most_vectors, chosen)
 
@@ -77,33 +77,35 @@ def _search_tiles(
     chosen: np.ndarray,
 ) -> None:
     # A window is a list of vectors along the last axis; a slot is one lane of one of them.
-    n_slots, stacked = most_vectors * LANES, (TILE, most_vectors * LANES)
-    shared, layouts = np.empty((4, most_vectors), np.int64), np.empty((TILE, 4, most_vectors), np.int64)
-    paddings, measured = aligned_zeros(TILE * most_vectors).reshape(stacked), aligned_zeros(TILE * most_vectors)
-    all_misses, distances = aligned_zeros(TILE * most_vectors).reshape(stacked), aligned_zeros(most_vectors).ravel()
-    keys, slots, own = np.empty(n_slots, np.int64), np.empty(n_slots, np.int32), np.empty(groups.shape[1] * TILE, "f4")
-    lengths, guesses = np.zeros((TILE, 2), np.int64), np.full(len(groups), 0.01, np.float32)
-    for tile in some_tiles:
-        n_shared = lay_out_tile(shape, rows, tile, reach, shared)
+    # Votes are kept from group to group; one large group gains more from a run of tiles.
+    n_slots, (per_run, n_kept) = most_vectors * LANES, (1, TILE) if len(groups) > 1 else (RUN, 1)
+    shared, n_shared = np.empty((RUN, 4, most_vectors), np.int64), np.zeros(RUN, np.int64)
+    measured, own = aligned_zeros(RUN * TILE * most_vectors), np.empty(RUN * TILE * groups.shape[1], np.float32)
+    layouts, lengths = np.empty((n_kept, 4, most_vectors), np.int64), np.zeros((n_kept, 2), np.int64)
+    paddings = aligned_zeros(n_kept * most_vectors).reshape(n_kept, n_slots)
+    all_misses = aligned_zeros(n_kept * most_vectors).reshape(n_kept, n_slots)
+    distances, keys, slots = aligned_zeros(most_vectors).ravel(), np.empty(n_slots, "i8"), np.empty(n_slots, "i4")
+    guesses = np.full(len(groups), 0.01, np.float32)
+    for first in range(0, len(some_tiles), per_run):
+        run = some_tiles[first : first + per_run]
+        for t in range(len(run)):
+            n_shared[t] = lay_out_tile(shape, rows, run[t], reach, shared[t])
         for group in range(len(groups)):
-            measure(planes, groups[group], rows, tile, shared, n_shared, own, measured)
-            for member in range(TILE):
-                row = tile[member]
-                if member and row == tile[member - 1]:
-                    break
-                voxel, layout, padding, misses = (
-                    np.int64(rows[row]),
-                    layouts[member],
-                    paddings[member],
-                    all_misses[member],
-                )
+            measure(planes, groups[group], rows, run, shared, n_shared, own, measured)
+            for member in range(run.size):
+                t, place, kept = member // TILE, member % TILE, member % n_kept
+                row = run[t, place]
+                if place and row == run[t, place - 1]:
+                    continue
+                voxel, layout, padding, misses = np.int64(rows[row]), layouts[kept], paddings[kept], all_misses[kept]
                 if group == 0:
-                    lengths[member] = lay_out_window(shape, voxel, reach[row], shared, n_shared, layout, padding)
-                    for vector in range(lengths[member, 0]):
+                    lengths[kept] = lay_out_window(shape, voxel, reach[row], shared[t], n_shared[t], layout, padding)
+                    for vector in range(lengths[kept, 0]):
                         put(misses, vector, get(padding, vector) + splat(len(groups)))
-                n_vectors, n = lengths[member, 0], min(chosen.shape[1], lengths[member, 1])
+                n_vectors, n = lengths[kept, 0], min(chosen.shape[1], lengths[kept, 1])
                 for vector in range(n_vectors):
-                    put(distances, vector, get(measured, layout[3, vector] * TILE + member) + get(padding, vector))
+                    at = member * most_vectors + layout[3, vector]
+                    put(distances, vector, get(measured, at) + get(padding, vector))
                 low, n_tied, high = _choose(distances, n_vectors, n, guesses[group], voxel, layout, keys, slots)
                 guesses[group] = high if 0 < high < 1e38 else 0.01
                 for vector in range(n_vectors):

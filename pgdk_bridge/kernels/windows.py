@@ -1,7 +1,7 @@
 """Search windows as lists of vectors, and the distances within them.
 
 Reading the features takes longer than comparing them. So a tile of voxels that lie side by side along the middle axis
-shares one reading of their windows.
+shares one reading of their windows, and a run of tiles along the last axis reads each line while it is in the cache.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from numba import njit
 from ..core.simd import LANES, at_most, load, multiply_add, put, splat
 
 TILE = 4
+RUN = 4
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 
@@ -79,25 +80,32 @@ def measure(
     planes: np.ndarray,
     group: np.ndarray,
     rows: np.ndarray,
-    tile: np.ndarray,
+    run: np.ndarray,
     shared: np.ndarray,
-    n_shared: int,
+    n_shared: np.ndarray,
     own: np.ndarray,
     distances: np.ndarray,
 ) -> None:
-    """The squared distances, over the planes that start at `group`, from each voxel of the tile to each vector."""
-    for f in range(len(group)):
-        for member in range(TILE):
-            own[f * TILE + member] = planes[group[f] + rows[tile[member]]]
-    for vector in range(n_shared):
-        a = b = c = d = splat(0)
-        first = shared[0, vector]
+    """The squared distances, over the planes that start at `group`, from each voxel of a run to its tile's vectors."""
+    room = shared.shape[2]
+    for t in range(len(run)):
         for f in range(len(group)):
-            values, at = load(planes, group[f] + first), f * TILE
-            p, q = values - splat(own[at]), values - splat(own[at + 1])
-            r, s = values - splat(own[at + 2]), values - splat(own[at + 3])
-            a, b, c, d = multiply_add(p, p, a), multiply_add(q, q, b), multiply_add(r, r, c), multiply_add(s, s, d)
-        put(distances, vector * TILE, a)
-        put(distances, vector * TILE + 1, b)
-        put(distances, vector * TILE + 2, c)
-        put(distances, vector * TILE + 3, d)
+            for place in range(TILE):
+                own[(t * len(group) + f) * TILE + place] = planes[group[f] + rows[run[t, place]]]
+    for vector in range(n_shared[: len(run)].max()):
+        for t in range(len(run)):
+            if vector >= n_shared[t]:
+                continue
+            a = b = c = d = splat(0)
+            first, one = shared[t, 0, vector], np.uint64(1)
+            at = np.uint64(t * len(group) * TILE)
+            for f in range(np.uint64(len(group))):
+                values = load(planes, group[f] + first)
+                p, q = values - splat(own[at]), values - splat(own[at + one])
+                r, s = values - splat(own[at + one + one]), values - splat(own[at + one + one + one])
+                a, b, c, d = multiply_add(p, p, a), multiply_add(q, q, b), multiply_add(r, r, c), multiply_add(s, s, d)
+                at += np.uint64(TILE)
+            put(distances, t * TILE * room + vector, a)
+            put(distances, (t * TILE + 1) * room + vector, b)
+            put(distances, (t * TILE + 2) * room + vector, c)
+            put(distances, (t * TILE + 3) * room + vector, d)
