@@ -28,20 +28,18 @@ def _signed_root(values: np.ndarray) -> None:
 
 
 def twice(matrix: scipy.sparse.csr_array, rows: np.ndarray, noisy: np.ndarray, denoised: np.ndarray) -> None:
-    """Tukey's twicing: smooth, then add what smoothing finds in the rest. That is K (2 y - K y).
+    """Tukey's twicing: smooth, then add what smoothing finds in the rest. That is K (y + gain (y - K y)).
 
-    A plain product blurs edges and lowers peaks, and the next round would learn to reproduce that.
+    A plain product blurs edges and lowers peaks, and the next round would learn to reproduce that. But where the rest
+    is most of a frame it is noise, so the gain falls with its share.
     """
-    _reflect(rows, multiply(matrix, noisy), noisy, denoised)
+    own, rest = noisy[rows], multiply(matrix, noisy)
+    np.subtract(own, rest, out=rest)
+    of_rest, of_frame = (np.einsum("vd,vd->d", values, values, dtype=np.float64) for values in (rest, own))
+    rest *= np.clip(1 - of_rest / np.maximum(of_frame, 1e-300), 0, 1).astype(np.float32) ** 2
+    denoised[rows] = np.add(own, rest, out=own)
     result = multiply(matrix, denoised)
     denoised[rows] = np.maximum(result, min(noisy.min(), 0), out=result)
-
-
-@njit(cache=True, parallel=True)
-def _reflect(rows: np.ndarray, smoothed: np.ndarray, noisy: np.ndarray, out: np.ndarray) -> None:
-    for row in prange(len(rows)):
-        for frame in range(noisy.shape[1]):
-            out[rows[row], frame] = np.float32(2) * noisy[rows[row], frame] - smoothed[row, frame]
 
 
 def limit_own_weight(rows: np.ndarray, neighbours: np.ndarray, weights: np.ndarray) -> None:
