@@ -3,11 +3,13 @@
 import uuid
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from pickle import PicklingError
 from typing import Any
 
 import numpy as np
 from distributed import Client, WorkerPlugin, as_completed, get_worker
 
+from ..core.errors import InputError
 from ..core.progress import Advance
 from .batch import Batch, Model
 from .workers import Finished, Workers, run_alone
@@ -36,12 +38,17 @@ class DaskWorkers(Workers):
 
     def run(self, model: Model, batches: Iterable[Batch], costs: Sequence[float], advance: Advance) -> Finished:
         client, name = self._client, f"pgdk-bridge-{uuid.uuid4().hex}"
-        client.register_plugin(_Resident(model), name=name)
+        try:
+            client.register_plugin(_Resident(model), name=name)
+        except (TypeError, PicklingError) as error:
+            raise InputError(
+                f"the scan's projector cannot be sent to workers ({error}); run without a scheduler"
+            ) from None
         jobs = {}
         try:
             for batch, cost in zip(batches, costs, strict=True):
                 jobs[client.submit(_run_resident, name, batch, pure=False)] = batch, cost
-            for future in as_completed(list(jobs)):
+            for future in as_completed(list(jobs), loop=client.loop):
                 batch, cost = jobs.pop(future)
                 yield batch, future.result()
                 future.release()

@@ -16,15 +16,18 @@ from ..kernels.kernel import Kernel
 from ..kernels.mask import MASK_RULES, checked_mask, foreground
 from ..operators.base import Operator
 from ..operators.blur import GaussianBlur
-from ..recon.batch import Model, subsets_for
+from ..recon.batch import Batch, Model, run_batch, subsets_for
 from ..recon.checkpoint import Checkpoint, fingerprint
 from ..recon.engine import Engine
+from ..recon.events import EventScan
 from ..recon.memory import Budget
-from ..recon.methods import KernelRecipe, check_method
+from ..recon.methods import KernelRecipe, check_method, composite_groups
 from ..recon.scan import Scan
 from ..recon.schedule import FULL_UPDATES, kernel_updates
 from ..recon.settings import KERNEL_SETTINGS
 from ..recon.workers import Workers
+
+_ROUGH_UPDATES = 32
 
 
 class Run:
@@ -52,6 +55,10 @@ class Run:
         with self._timed("projector"):
             if not scan.sensitivity.any():
                 raise InputError("no line passes through the image: check the grid, and that lengths are in mm")
+        if isinstance(self._mask, str):
+            self._refuse_too_large_a_kernel()
+        if "composites" in settings and isinstance(scan, EventScan):  # a composite holds all its frames' events
+            budget.batch_bytes(scan.merged(composite_groups(scan, settings["composites"])))
         if checkpoint.folder:
             self._engine.checkpoint.claim(self._identity(), scan.sensitivity)
 
@@ -119,6 +126,16 @@ class Run:
     def _batch_bytes(self, rows: int) -> float:
         neighbours, rounds = self.settings.get("neighbours", 0), self.settings.get("rounds", 0)
         return self._budget.batch_bytes(self.scan, rows=rows, neighbours=neighbours, rounds=rounds)
+
+    def _refuse_too_large_a_kernel(self) -> None:
+        """Where a kernel for every voxel would not fit, a rough image of one frame tells how many there will be."""
+        try:
+            self._batch_bytes(int(np.count_nonzero(self.scan.sensitivity)))
+        except InputError:
+            fullest = self.scan.frame_counts.argmax(keepdims=True)
+            subsets = int(subsets_for(self.scan, self.settings["subsets"])[fullest[0]])
+            rough = run_batch(self._model, Batch(fullest, subsets, np.array([_ROUGH_UPDATES]), settle=True))
+            self._batch_bytes(int(foreground(rough, self._mask).sum()))
 
     def _identity(self) -> str:
         scan, arrays = self.scan, []

@@ -1,0 +1,158 @@
+"""Batches, checkpoints and workers never change the image."""
+
+import errno
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import nibabel as nib
+import numpy as np
+import pytest
+from small_scans import FRAMES, archive, write_archive
+
+import pgdk_bridge as pb
+from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.recon import checkpoint, memory, workers
+
+OPTIONS = {"psf": 1.5, "rounds": 2, "subsets": 3}
+
+
+def events():
+    arrays, rng = archive(counts=3e4), np.random.default_rng(0)
+    line, frame = np.divmod(np.repeat(np.arange(arrays["counts"].size), arrays["counts"].ravel()), len(FRAMES))
+    start, end = arrays["lor_start"].reshape(-1, 3), arrays["lor_end"].reshape(-1, 3)
+    grid, times = pb.Grid((24, 24, 1), 0.776), FRAMES.start[frame] + FRAMES.duration[frame] * rng.random(len(frame))
+    sensitivity = pb.LineProjector(start, end, grid).adjoint(arrays["factors"].ravel())
+    return pb.ListModeScan(pb.LineProjector(start[line], end[line], grid), times, FRAMES, sensitivity=sensitivity)
+
+
+@pytest.fixture(scope="module", params=["sinograms", "events"])
+def job(request):
+    scan = scan_from_arrays(archive()) if request.param == "sinograms" else events()
+    options = OPTIONS if request.param == "sinograms" else OPTIONS | {"iterations": 3}
+    return scan, options, pb.reconstruct(scan, **options).image
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """Notes the frames of every batch. Once there are `stop_at` of them, it raises Ctrl-C."""
+    seen, run_batch = type("Seen", (list,), {"stop_at": None})(), workers.run_batch
+
+    def noting(model, batch, *more):
+        if len(seen) == seen.stop_at:
+            seen.stop_at = None
+            raise KeyboardInterrupt
+        seen.append(batch.frames.tolist())
+        return run_batch(model, batch, *more)
+
+    monkeypatch.setattr(workers, "run_batch", noting)
+    return seen
+
+
+@pytest.fixture
+def frame_by_frame(batches, monkeypatch):
+    monkeypatch.setattr(memory, "_LARGEST_BATCH_BYTES", 1)
+    return batches
+
+
+def test_a_budget_makes_smaller_batches_and_the_same_image(job, batches):
+    scan, options = job[0], {"method": "osem", "subsets": 2, "iterations": 2}
+    image, n_unlimited = pb.reconstruct(scan, **options).image, len(batches)
+    limit = 1e9 - memory.Budget(1e9).batch_bytes(scan) + 2.5 * memory.bytes_per_frame(scan).max()
+    np.testing.assert_array_equal(pb.reconstruct(scan, memory=limit, **options).image, image)
+    assert len(batches) - n_unlimited > n_unlimited + 1
+
+
+def test_one_thread_gives_the_same_image(job):
+    scan, options, image = job
+    np.testing.assert_array_equal(pb.reconstruct(scan, threads=1, **options).image, image)
+
+
+def test_a_job_that_cannot_fit_is_refused_before_any_frame(batches):
+    scan = scan_from_arrays(archive())
+    with pytest.raises(pb.InputError, match=r"needs about \d+(\.\d)? GB, but memory allows 1 GB"):
+        pb.reconstruct(scan, rounds=10_000, memory="1GB")
+    assert not batches
+
+
+@pytest.mark.parametrize("stop_at", [4, 13], ids=["during OSEM", "during KEM"])
+def test_an_interrupted_run_makes_each_frame_once(job, frame_by_frame, tmp_path, stop_at):
+    (scan, options, image), frame_by_frame.stop_at = job, stop_at
+    with pytest.raises(KeyboardInterrupt):
+        pb.reconstruct(scan, checkpoint=tmp_path, **options)
+    np.testing.assert_array_equal(pb.reconstruct(scan, checkpoint=tmp_path, **options).image, image)
+    assert len(frame_by_frame) == 2 * len(FRAMES)
+
+
+def test_damaged_files_are_made_again(job, tmp_path):
+    scan, options, image = job
+    pb.reconstruct(scan, checkpoint=tmp_path, **options)
+    for name in ("checkpoint-kem-3.npz", "checkpoint-osem-1.npz", "checkpoint-kernel.npz"):
+        (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:700])
+    np.testing.assert_array_equal(pb.reconstruct(scan, checkpoint=tmp_path, **options).image, image)
+
+
+ARRAYS = archive()
+CHANGES = {
+    "one count": ({"counts": ARRAYS["counts"] + (np.arange(7200) == 3725).reshape(30, 24, 10)}, {}),
+    "factors": ({"factors": 2 * ARRAYS["factors"]}, {}),
+    "decay": ({"frame_factors": np.linspace(1, 0.5, 10)}, {}),
+    "background": ({"background": np.ones((30, 24, 10))}, {}),
+    "mirrored lines": ({key: ARRAYS[key][:, ::-1] for key in ("lor_start", "lor_end")}, {}),
+    "psf": ({}, {"psf": 1.0}),
+    "seed": ({}, {"seed": 1}),
+    "mask": ({}, {"mask": np.ones((24, 24))}),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_other_input_or_settings_reuse_nothing(batches, tmp_path, change):
+    (arrays, settings), options = CHANGES[change], OPTIONS | {"iterations": 1}
+    pb.reconstruct(scan_from_arrays(ARRAYS), checkpoint=tmp_path, **options)
+    pb.reconstruct(scan_from_arrays(ARRAYS | arrays), checkpoint=tmp_path, **options | settings)
+    assert sum(map(len, batches)) == 4 * len(FRAMES)
+
+
+def test_after_a_full_disk_the_same_command_goes_on(pgdk, frame_by_frame, tmp_path, monkeypatch):
+    command = "reconstruct", write_archive(tmp_path / "scan.npz"), "-o", tmp_path / "out", "--rounds", 2
+    write_npz = checkpoint.write_npz
+
+    def until_full(path, *arguments, **options):
+        if path.name == "checkpoint-kem-2.npz":
+            raise OSError(errno.ENOSPC, "No space left on device", str(path))
+        write_npz(path, *arguments, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "write_npz", until_full)
+        done = pgdk(*command)
+    assert done.code == 1 and "No space left" in done.err and not (tmp_path / "out").exists()
+    assert pgdk(*command).code == 0 and len(frame_by_frame) == 2 * len(FRAMES) + 1
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "scan.npz"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
+def test_a_process_that_was_stopped_resumes_to_the_same_image(pgdk, batches, tmp_path, how):
+    scan = write_archive(tmp_path / "scan.npz")
+    words = "reconstruct", scan, "-o", tmp_path / "out", "--rounds", 2, "--iterations", 300
+    script = (
+        "import signal; signal.signal(2, signal.default_int_handler); from pgdk_bridge.cli.main import main; main()"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, *map(str, words)], stderr=subprocess.PIPE) as process:
+        while not (tmp_path / "out.checkpoint/checkpoint-kernel.npz").exists():
+            assert process.poll() is None
+            time.sleep(0.005)
+        process.send_signal(getattr(signal, how))
+        assert b"Traceback" not in process.stderr.read()
+    assert process.returncode != 0 and not (tmp_path / "out").exists()
+    assert pgdk(*words).code == 0 and sum(map(len, batches)) <= len(FRAMES)
+    expected = pb.reconstruct(pb.load(scan), rounds=2, iterations=300).image
+    np.testing.assert_array_equal(nib.load(tmp_path / "out/pet.nii.gz").get_fdata(), expected)
+
+
+def test_a_plain_executor(job):
+    scan, options, image = job
+    with ThreadPoolExecutor(3) as executor:
+        np.testing.assert_array_equal(pb.reconstruct(scan, executor=executor, **options).image, image)

@@ -1,0 +1,61 @@
+"""Plain NumPy twins of the compiled loops. The tests hold the loops to them, and the benchmarks time them."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+
+def window_of(shape, voxel, side):
+    """The numbers of the voxels in a window, which is cut at the border. A side of 0 is the whole image."""
+    reach = side // 2 if side else max(shape)
+    centre = np.unravel_index(voxel, shape)
+    spans = (np.arange(max(c - reach, 0), min(c + reach + 1, n)) for c, n in zip(centre, shape, strict=True))
+    return np.ravel_multi_index(np.meshgrid(*spans, indexing="ij"), shape).ravel()
+
+
+def votes(features, shape, voxel, side, groups, n):
+    """The window's voxels, and for each the number of groups that count it among the `n` nearest."""
+    window = window_of(shape, voxel, side)
+    squares, count = (features[window] - features[voxel]) ** 2, np.zeros(len(window), int)
+    for group in groups:
+        count[np.argpartition(squares[:, group].sum(1), min(n, len(window)) - 1)[:n]] += 1
+    return window, count
+
+
+def descend(features, targets, tolerance=1e-4, most_steps=1000):
+    """Equations 5 and 6 for many rows. `features` are (rows, frames, neighbours), and `targets` (rows, frames)."""
+    mean = features.mean(2)
+    features, targets, n = features - mean[..., None], targets - mean, features.shape[2]
+    step = 1 / np.linalg.norm(features @ features.transpose(0, 2, 1), axis=(1, 2))
+    now = np.full((len(features), n), 1 / n, features.dtype)
+    before, run, misfit, going = now.copy(), np.zeros_like(step), (targets**2).sum(1), np.arange(len(now))
+    for _ in range(most_steps):
+        A, b, old = features[going], targets[going], now[going]
+        ahead = old + (run / (run + 3))[going, None] * (old - before[going])
+        gradient = np.einsum("rf,rfn->rn", np.einsum("rfn,rn->rf", A, ahead) - b, A)
+        new = np.maximum(ahead - step[going, None] * gradient, 0)
+        new -= (new.sum(1, keepdims=True) - 1) / n
+        new_misfit = ((np.einsum("rfn,rn->rf", A, new) - b) ** 2).sum(1)
+        run[going] = np.where(new_misfit > misfit[going], 0, run[going] + 1)
+        before[going], now[going], misfit[going] = old, new, new_misfit
+        going = going[np.linalg.norm(new - old, axis=1) > tolerance * np.linalg.norm(new, axis=1)]
+        if not len(going):
+            break
+    weights = np.maximum(now, 0)
+    return weights / weights.sum(1, keepdims=True)
+
+
+def fit_weights(rows, neighbours, reference, noisy, groups):
+    gathered = noisy[neighbours].transpose(0, 2, 1)
+    return np.mean([descend(gathered[:, group], reference[rows][:, group]) for group in groups], 0)
+
+
+def merge_row(neighbours, weights):
+    """One row's merged weights by voxel. The arguments are (rounds, neighbours)."""
+    times, sums = Counter(), defaultdict(float)
+    for voxel, weight in zip(neighbours[neighbours >= 0].tolist(), weights[neighbours >= 0].tolist(), strict=True):
+        times[voxel] += 1
+        sums[voxel] += weight
+    kept = sorted(times, key=lambda voxel: (-times[voxel], -sums[voxel]))[: neighbours.shape[1]]
+    total = sum(sums[voxel] / times[voxel] for voxel in kept)
+    return {voxel: sums[voxel] / times[voxel] / total for voxel in kept}
