@@ -8,7 +8,7 @@ from pgdk_bridge.operators.wrap import as_operator
 try:
     import torch
 except ModuleNotFoundError as error:
-    raise ModuleNotFoundError("this adapter needs PyTorch: pip install 'pgdk-bridge[torch]'", name="torch") from error
+    raise ModuleNotFoundError("this adapter needs PyTorch: pip install torch", name="torch") from error
 
 __all__ = ["OperatorLayer"]
 

@@ -19,6 +19,10 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 ARRAY_KINDS = ["numpy", "torch", "strict", "strict-device1", "torch-cuda", "cupy"]
 
 
+def required(name):
+    return name in os.environ.get("PGDK_TEST_REQUIRE", "").split(",")
+
+
 def stack(name):
     """The package `name`, or a skip; a failure if PGDK_TEST_REQUIRE lists it."""
     try:
@@ -26,15 +30,14 @@ def stack(name):
             warnings.simplefilter("ignore")
             return importlib.import_module(name)
     except (ImportError, OSError) as error:
-        required = name.partition(".")[0] in os.environ.get("PGDK_TEST_REQUIRE", "").split(",")
-        (pytest.fail if required else pytest.skip)(f"{name} does not import: {error}")
+        (pytest.fail if required(name.partition(".")[0]) else pytest.skip)(f"{name} does not import: {error}")
 
 
 def real_library():
     try:
         return c_library.load()
     except Unavailable as error:
-        pytest.skip(f"no libparallelproj: {error}")
+        (pytest.fail if required("libparallelproj") else pytest.skip)(f"no libparallelproj: {error}")
 
 
 def converter(kind):

@@ -97,4 +97,4 @@ def test_bad_input(torch, options, message):
 def test_without_torch_the_error_names_the_extra():
     script = "import sys; sys.modules['torch'] = None; import pgdk_bridge as pb; pb.deep_kernel(None, None)"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
-    assert "InputError: DeepKernel needs PyTorch" in done.stderr and "pgdk-bridge[torch]" in done.stderr
+    assert "InputError: DeepKernel needs PyTorch" in done.stderr and "pip install torch" in done.stderr

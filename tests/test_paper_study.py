@@ -178,7 +178,7 @@ def test_parts_serve_more_realisations_but_no_other_settings(study):
 def test_without_torch_deepkernel_is_left_out_with_a_warning(interrupted, pgdk, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     done = pgdk("study", "--quick", "-o", interrupted)
-    assert done.code == 0 and "pgdk-bridge[torch]" in done.err and "DeepKernel" not in done.out
+    assert done.code == 0 and "pip install torch" in done.err and "DeepKernel" not in done.out
     claims = read_tsv(interrupted / "claims.tsv")
     assert claims.one("verdict", claim="10 s: DeepKernel and PGDK have a similar MSE") == "not tested"
 

@@ -70,9 +70,7 @@ def require_torch() -> ModuleType:
     try:
         import torch
     except ImportError:
-        raise InputError(
-            "DeepKernel needs PyTorch, which is not installed; install the extra: pip install 'pgdk-bridge[torch]'"
-        ) from None
+        raise InputError("DeepKernel needs PyTorch, which is not installed: pip install torch") from None
     return torch
 
 

@@ -1,11 +1,10 @@
-import os
 import sys
 from importlib import import_module
 
 import numpy as np
 import parallelproj_double as double
 import pytest
-from conformance import real_library, stack
+from conformance import real_library, required, stack
 from pgdk_bridge.adapters.parallelproj import Package
 
 from pgdk_bridge.operators import providers
@@ -16,7 +15,7 @@ def _generations():
     try:
         Package()
     except Unavailable:
-        if "parallelproj" not in os.environ.get("PGDK_TEST_REQUIRE", ""):
+        if not required("parallelproj"):
             return ["double-1", "double-2"]
     return ["real"]
 

@@ -80,7 +80,7 @@ def test_the_layer_conforms_and_treats_each_item_alone(torch, A, layer):
 def test_without_torch_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     monkeypatch.delitem(sys.modules, "pgdk_bridge.adapters.torch", raising=False)
-    with pytest.raises(ImportError, match=r"pgdk-bridge\[torch\]"):
+    with pytest.raises(ImportError, match="pip install torch"):
         importlib.import_module("pgdk_bridge.adapters.torch")
 
 

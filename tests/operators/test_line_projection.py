@@ -6,7 +6,7 @@ from math import erf, sqrt
 
 import numpy as np
 import pytest
-from conformance import (
+from conformance import required, (
     assert_close,
     check_conformance,
     lines_in_a_plane,
@@ -210,3 +210,8 @@ def test_docs_examples():
     made = run_examples("projectors.md")
     assert made["error"] < 1e-5
     assert_close(made["sinograms"][0], np.full((32, 5), 32))
+
+
+@pytest.mark.skipif(not required("libparallelproj"), reason="PGDK_TEST_REQUIRE does not list libparallelproj")
+def test_the_suite_projects_with_the_real_library():
+    assert pb.LineProjector([[-5, 0, 0]], [[5, 0, 0]], pb.Grid((3, 3), 1.0)).provider == "libparallelproj"

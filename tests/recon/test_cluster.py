@@ -78,7 +78,7 @@ def test_inveon_events_on_disk_reach_the_workers(client, tmp_path):
 
 def test_a_projector_that_cannot_be_sent_is_refused(client):
     with socket.socket() as unsendable:
-        functions = lambda x: x.ravel() + 0 * unsendable.fileno(), lambda y: y.reshape(4, 4)  # noqa: E731
+        functions = lambda x: x.ravel() + 0 * unsendable.fileno(), lambda y: y.reshape(4, 4)
         P = pb.as_operator(functions, in_shape=(4, 4), out_shape=(16,))
         with pytest.raises(pb.InputError, match="cannot be sent to workers"):
             pb.reconstruct(pb.SinogramScan(P, np.ones((16, 3)), pb.Frames.parse("3x1")), executor=client)

@@ -10,11 +10,11 @@ from ...core.version import VERSION
 
 _LIBRARIES = ("numpy", "scipy", "numba")
 _OPTIONAL = {
-    "torch": "pip install 'pgdk-bridge[torch]'",
+    "torch": "pip install torch",
     "cupy": "conda install cupy, for a GPU",
-    "pytomography": "pip install 'pgdk-bridge[pytomography]'",
+    "pytomography": "pip install pytomography",
     "stir": "conda install stir",
-    "distributed": "pip install 'pgdk-bridge[dask]'",
+    "distributed": "pip install distributed",
 }
 
 
