@@ -265,3 +265,19 @@ def test_an_existing_output_is_kept(pgdk, tmp_path):
     before = path.read_bytes()
     done = pgdk("denoise", path, "-o", path)
     assert done.code == 2 and "--overwrite" in done.err and path.read_bytes() == before
+
+
+def test_the_space_and_the_time_step_are_kept(denoise, tmp_path):
+    nifti = nib.Nifti1Image(NOISY, AFFINE)
+    nifti.set_sform(AFFINE, "mni")
+    nifti.header["pixdim"][4] = 30
+    nib.save(nifti, tmp_path / "pet.nii")
+    denoise(tmp_path / "pet.nii")
+    header = nib.load(denoise.output).header
+    assert (header["sform_code"], header["pixdim"][4]) == (4, 30)
+
+
+def test_the_papers_preset(denoise, tmp_path):
+    expected = pb.itepgd_kernel(NOISY, rounds=3, refine=False, mask="otsu")(NOISY)
+    np.testing.assert_array_equal(pb.itepgd_kernel(NOISY, rounds=3, preset="paper")(NOISY), expected)
+    np.testing.assert_array_equal(denoise(save(tmp_path / "pet.nii", NOISY), "--preset", "paper"), expected)

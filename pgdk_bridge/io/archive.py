@@ -37,7 +37,10 @@ def scan_from_arrays(arrays: dict[str, Any], *, shape: Any = None, voxel_size: A
     # MATLAB saves every vector as a matrix of one row or column.
     small = {key: np.squeeze(value) for key, value in arrays.items() if key not in ("counts", "factors", "background")}
     grid = Grid(image_shape, small["voxel_size"], origin=small.get("origin"), affine=small.get("affine"))
-    if shape is not None or voxel_size is not None:
+    if shape is None and voxel_size is not None:  # the field stays the same, and a single plane stays one
+        fitting = np.ceil(np.multiply(grid.shape, grid.voxel_size) / voxel_size - 0.01).clip(1, 1e6).astype(int)
+        shape = tuple(np.where(np.equal(grid.shape, 1), 1, fitting).tolist())
+    if shape is not None:
         grid = grid.resized(shape=shape, voxel_size=voxel_size)
     view_axis = small["view_axis"].tolist() if "view_axis" in small else 0
     scan = SinogramScan(

@@ -83,6 +83,8 @@ class Dataset:
                 whole.setdefault(f"{key}Units", "n/a")
         if "InjectedRadioactivity" in self.facts and "InjectedRadioactivityUnits" not in self.facts:
             whole.pop("InjectedRadioactivityUnits", None)  # the header's unit need not be the user's
+        if "InjectedRadioactivityUnits" in self.facts and "InjectedRadioactivity" not in self.facts:
+            whole.pop("InjectedRadioactivity", None)  # nor the user's unit the header's
         for key in _KINDS.keys() & whole.keys():
             if not _is(_KINDS[key], whole[key]):
                 raise InputError(f"bids_facts: {key} must be {_KINDS[key]}, found {str(whole[key])[:40]!r}")

@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,8 @@ NIFTI_SUFFIXES = (".nii.gz", ".nii")
 MAX_VALUES = 2**32
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
 _GZIP_MOST_SHRINKS = 1100
+_SCANNER = 1
+_SECONDS_PER_UNIT = {"msec": 1e-3, "usec": 1e-6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,8 @@ class DynamicImage:
     frames: Frames | None = None
     sidecar: dict[str, Any] = field(default_factory=dict)
     timing_problem: str | None = None
+    space: int = _SCANNER  # NIfTI's code for what the affine leads to
+    time_step: float = 1.0  # NIfTI's one frame length, in seconds
 
     def __repr__(self) -> str:
         return f"DynamicImage({self.data.shape}, {self.frames})"
@@ -88,7 +92,11 @@ def _check_header(nifti: Any, path: Path) -> None:
 def read_nifti(path: PathName) -> DynamicImage:
     """A NIfTI file, with the sidecar beside it if there is one."""
     data, affine = read_volume(path)
-    return with_sidecar(data, affine, sidecar_path(path))
+    header: Any = nib.load(path).header
+    time_step = float(header["pixdim"][4]) * _SECONDS_PER_UNIT.get(header.get_xyzt_units()[1], 1)
+    image = with_sidecar(data, affine, sidecar_path(path))
+    space = int(header["sform_code"]) or int(header["qform_code"]) or _SCANNER
+    return replace(image, space=space, time_step=time_step if 0 < time_step < np.inf else 1.0)
 
 
 def with_sidecar(data: np.ndarray, affine: np.ndarray, path: Path) -> DynamicImage:
@@ -114,12 +122,15 @@ def check_nifti_output(path: PathName, *, overwrite: bool) -> None:
     check_output(sidecar_path(path), overwrite=overwrite)
 
 
-def write_volume(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
+def write_volume(
+    path: Path, data: np.ndarray, affine: np.ndarray, *, space: int = _SCANNER, time_step: float = 1
+) -> None:
     """Write straight to `path`, which should lie in a staged folder."""
     nifti = nib.Nifti1Image(data.astype(np.uint8 if data.dtype == bool else data.dtype, copy=False), affine)
     nifti.header.set_xyzt_units("mm", "sec")
-    nifti.set_sform(affine, "scanner")
-    nifti.set_qform(affine, "scanner")
+    nifti.set_sform(affine, space)
+    nifti.set_qform(affine, space)
+    nifti.header["pixdim"][4] = time_step
     nib.save(nifti, path)
 
 
@@ -129,6 +140,6 @@ def write_nifti(path: PathName, image: DynamicImage, *, overwrite: bool = False)
     check_nifti_output(path, overwrite=overwrite)
     sidecar, name = image.sidecar | (timing_keys(image.frames) if image.frames else {}), sidecar_path(path).name
     with staged(path.parent, replaces=[name]) as stage:
-        write_volume(stage / path.name, image.data, image.affine)
+        write_volume(stage / path.name, image.data, image.affine, space=image.space, time_step=image.time_step)
         if sidecar:
             (stage / name).write_text(json.dumps(sidecar, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")

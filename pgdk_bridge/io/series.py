@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,7 @@ def read_series(paths: Sequence[Path], read: Callable[[Path], DynamicImage]) -> 
             _check_frame(images[path], images[paths[0]], paths[0])
     starts = {path: image.frames.start[0] for path, image in images.items() if image.frames}
     order = sorted(paths, key=starts.__getitem__) if len(set(starts.values())) == len(paths) else _by_name(paths)
-    return _joined([images[path] for path in order], order)
+    return replace(_joined([images[path] for path in order], order), space=images[paths[0]].space)
 
 
 def _files_in(folder: Path) -> list[Path]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -20,22 +21,32 @@ _SIF_HEADER = re.compile(r"\s*\d{1,4}[/.-]\d\d?[/.-]\d{1,4}\s+\d\d?:\d\d(?::\d\d
 
 
 def read_timing(
-    spec_or_path: PathName | Frames, *, time_unit: str | None = None, assume_seconds: bool = True
+    spec_or_path: PathName | Frames,
+    *,
+    time_unit: str | None = None,
+    assume_seconds: bool = True,
+    from_scan_start: bool = False,
 ) -> Frames:
     """Frames from a spec such as "12x10,3x20", or from a BIDS JSON, SIF, PMOD .acqtimes, CSV or TSV file.
 
     The content decides the format, not the name. `time_unit` serves for a table that states none. Without it,
-    such a table is read as seconds with a warning, or refused if `assume_seconds` is false.
+    such a table is read as seconds with a warning, or refused if `assume_seconds` is false. A sidecar's times count
+    from its TimeZero, or with `from_scan_start` from its ScanStart.
     """
     if isinstance(spec_or_path, Frames):
         return spec_or_path
+    if not isinstance(spec_or_path, str | PathLike):
+        raise InputError(f'frames must be Frames, a file, or a spec such as "12x10,3x20", found {spec_or_path!r:.60}')
     if isinstance(spec_or_path, str) and _is_spec(spec_or_path):
         return Frames.parse(spec_or_path)
     path = Path(spec_or_path)
     text = read_text(path)
     with about(path):
         if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
-            return frames_from_sidecar(read_json(path))
+            frames = frames_from_sidecar(sidecar := read_json(path))
+            if from_scan_start and sidecar.get("ScanStart"):
+                return Frames(frames.start - _seconds_in_sidecar(sidecar, "ScanStart")[0], frames.duration)
+            return frames
         for line in text.split("\n")[:20]:
             if header := _SIF_HEADER.fullmatch(line):
                 return _frames_from_sif(parse_table(text.replace(line, "", 1), path, titles=()), int(header[1]))

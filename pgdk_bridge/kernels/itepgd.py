@@ -16,7 +16,7 @@ from .groups import least_correlated_groups
 from .kernel import Kernel
 from .mask import foreground
 from .neighbours import search_planes
-from .refinements import limit_own_weight, twice, whole_curves
+from .refinements import limit_own_weight, twice, whole_curves, without_specks
 from .region import Region
 from .rounds import merge_rounds, mostly_small, smooth
 from .simplex import fit_weights
@@ -27,6 +27,7 @@ FEWEST_FRAMES = 3
 def itepgd_kernel(
     frames: Array,
     *,
+    preset: str | None = None,
     neighbours: int = 100,
     group_size: int = 4,
     rounds: int = 10,
@@ -34,7 +35,7 @@ def itepgd_kernel(
     max_window: int | None = None,
     reference: str = "multiply",
     kem: Callable[[Kernel], Array] | None = None,
-    refine: bool = True,
+    refine: bool | None = None,
     mask: Any = None,
     seed: int = 0,
     spatial_ndim: int | None = None,
@@ -43,6 +44,8 @@ def itepgd_kernel(
 
     Parameters
     ----------
+    preset
+        "paper" makes the defaults `refine=False` and `mask="otsu"`. The paper's reference needs `reconstruct`.
     neighbours, group_size, rounds
         The paper's N, F and L.
     window, max_window
@@ -52,8 +55,9 @@ def itepgd_kernel(
         How each round denoises the frames for the next: "multiply" applies the kernel, "kem" calls `kem(kernel)` for
         the reconstructed frames, and "mixed" alternates. `reconstruct` supplies `kem` itself.
     refine
-        False gives the paper's method. True chooses neighbours by their whole curves instead of by the groups' votes,
-        keeps the multiplied reference sharp, and limits each voxel's weight on itself.
+        False gives the paper's method. True, the default, chooses neighbours by their whole curves instead of by the
+        groups' votes, starts frames of single counts from a slight blur, keeps the multiplied reference sharp, and
+        limits each voxel's weight on itself.
     mask
         The voxels to compute rows for: an image, "robust" (the default) or the paper's "otsu".
     seed
@@ -62,6 +66,9 @@ def itepgd_kernel(
         2 confirms that an array of three axes is a 2D image with frames.
     """
     frames = checked_frames("frames", frames, spatial_ndim)
+    if preset not in (None, "paper"):
+        raise InputError(f"preset must be 'paper' or None, found {preset!r}")
+    refine, mask = not preset if refine is None else refine, "otsu" if preset and mask is None else mask
     n = whole_number("neighbours", neighbours, minimum=1)
     group_size = whole_number("group_size", group_size, minimum=FEWEST_FRAMES)
     rounds, seed = whole_number("rounds", rounds, minimum=1), whole_number("seed", seed, minimum=0)
@@ -82,7 +89,8 @@ def itepgd_kernel(
 
     # Every round works in the same arrays: fresh memory of this size costs as much as the arithmetic on it.
     noisy = features(frames)
-    denoised, planes = noisy.copy(), np.empty(noisy.size + LANES, np.float32)
+    denoised = without_specks(region, noisy) if refine else noisy.copy()
+    planes = np.empty(noisy.size + LANES, np.float32)
     windows = np.full(len(region.rows), window)
     all_neighbours = np.empty((rounds, len(region.rows), region.row_width(n, max_window)), np.int32)
     all_weights = np.empty(all_neighbours.shape, np.float32)

@@ -4,9 +4,34 @@ import numpy as np
 import scipy.sparse
 from numba import njit, prange
 
+from ..operators.blur import GaussianBlur
 from ..operators.product import multiply
+from .region import Region
 
 _LINEAR_ROUNDS = 2
+_SPECK_FWHM = 2.355  # voxels
+# Between these shares of a frame's sum of squares, what a slight blur takes out goes from being kept to being dropped.
+_MOSTLY_SIGNAL, _MOSTLY_SPECKS = 0.4, 0.6
+
+
+def without_specks(region: Region, noisy: np.ndarray) -> np.ndarray:
+    """The first round's reference: the frames, blurred where they are little more than single counts.
+
+    Voxels that hold a speck in the same frame would otherwise choose each other, and the kernel would keep it.
+    """
+    blurred = GaussianBlur(region.shape, _SPECK_FWHM, 1)(noisy.reshape(*region.shape, -1)).reshape(noisy.shape)
+    own = noisy[region.rows]
+    rest = own - blurred[region.rows]
+    rest *= np.clip((_share(rest, own) - _MOSTLY_SIGNAL) / (_MOSTLY_SPECKS - _MOSTLY_SIGNAL), 0, 1)
+    blurred[:] = noisy
+    blurred[region.rows] = own - rest
+    return blurred
+
+
+def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Of each frame's sum of squares."""
+    of_part, of_whole = (np.einsum("vd,vd->d", values, values, dtype=np.float64) for values in (part, whole))
+    return np.minimum(of_part / np.maximum(of_whole, 1e-200), 1).astype(np.float32)
 
 
 def whole_curves(planes: np.ndarray, n_frames: int, round_number: int) -> np.ndarray:
@@ -35,8 +60,7 @@ def twice(matrix: scipy.sparse.csr_array, rows: np.ndarray, noisy: np.ndarray, d
     """
     own, rest = noisy[rows], multiply(matrix, noisy)
     np.subtract(own, rest, out=rest)
-    of_rest, of_frame = (np.einsum("vd,vd->d", values, values, dtype=np.float64) for values in (rest, own))
-    rest *= np.clip(1 - of_rest / np.maximum(of_frame, 1e-300), 0, 1).astype(np.float32) ** 2
+    rest *= (1 - _share(rest, own)) ** 2
     denoised[rows] = np.add(own, rest, out=own)
     result = multiply(matrix, denoised)
     denoised[rows] = np.maximum(result, min(noisy.min(), 0), out=result)

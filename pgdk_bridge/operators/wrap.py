@@ -36,7 +36,7 @@ def as_operator(
     view_axis
         The axis of `out_shape` along which a matrix is cut into subsets. By default the first.
     grid
-        A `Grid`, for the voxel size and the affine of saved images.
+        A `Grid` or (shape, voxel_size), for the voxel size and the affine of saved images.
     """
     grid = _as_grid(grid)
     source = None if in_shape is None else checked_shape("in_shape", in_shape)
@@ -187,4 +187,6 @@ def _as_grid(grid: Any) -> Grid | None:
         return grid
     if hasattr(grid, "shape") and hasattr(grid, "voxel_size"):
         return Grid(grid.shape, grid.voxel_size, affine=getattr(grid, "affine", None))
+    if isinstance(grid, tuple) and len(grid) in (2, 3) and np.ndim(grid[0]) == 1:
+        return Grid(grid[0], grid[1], affine=grid[2] if len(grid) == 3 else None)
     raise InputError(f"grid must be a Grid(shape, voxel_size), found {type(grid).__name__}")

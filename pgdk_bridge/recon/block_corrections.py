@@ -120,6 +120,9 @@ class Corrections:
         """The counts of a scatter table in these bins."""
         own, share = self._meet(table, planes)
         values = np.maximum(table.at(own, lines), 0)
+        if normalised and self._norm is not None:  # undo just what the factors did, whether or not they count pairs
+            own, share = self._meet(self._norm.table, planes)
+            return values * self._norm.efficiency(own, lines) * share
         return values * (self.efficiency(planes, lines) if normalised else share)
 
     def digest(self) -> str:

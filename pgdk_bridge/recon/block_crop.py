@@ -35,8 +35,10 @@ def active_part(grid: Grid, layout: Layout, prompts: np.ndarray, randoms: np.nda
         ranked = np.sort(local[inside]).astype(np.float64)
         body = ranked[min(np.searchsorted(ranked.cumsum(), ranked.sum() / 2), len(ranked) - 1)]
         surroundings = ndimage.median_filter(np.where(inside, local, np.median(ranked)), round(n * _SURROUNDINGS) | 1)
-        stands_out = (local > _OF_BODY * body) | (local > _OF_SURROUNDINGS * surroundings)
-        active |= stands_out & (local > _LEAST_COUNTS + np.sqrt(noise))
+        # Chance specks in the haze of a short frame also stand out from their surroundings, by up to 2.5 deviations.
+        deviations = (local - _LEAST_COUNTS) / np.sqrt(np.maximum(noise, 1e-6))
+        active |= (local > _OF_BODY * body) & (deviations > 1)
+        active |= (local > _OF_SURROUNDINGS * surroundings) & (deviations > 3.5)
     if not active.any():
         return None
     first, shape = [0, 0, 0], list(grid.shape)

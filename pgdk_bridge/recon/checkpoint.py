@@ -2,9 +2,11 @@
 
 import hashlib
 import json
+import re
 import shutil
 import zipfile
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from ..core.files import write_npz
 from ..kernels.kernel import Kernel
 
 _IDENTITY = "checkpoint.npz"
-_OWN_FILES = "checkpoint*.npz", ".pgdk-partial-*"
+_OWN_FILES = re.compile(r"checkpoint-(kernel|(osem|kem|composite|thinned)-\d+)\.npz|\.pgdk-partial-\w+")
 
 
 def fingerprint(facts: dict[str, Any], arrays: Iterable[np.ndarray]) -> str:
@@ -38,19 +40,25 @@ class Checkpoint:
         if self.folder is None:
             return
         found = self._read(_IDENTITY)
+        if found and "identity" not in found:
+            raise InputError(f"{self.folder / _IDENTITY}: this is another program's file; choose another folder")
         # Back projection on several threads does not repeat to the last bit, so this part is not hashed.
         if not (found and found["identity"] == identity and np.allclose(found["sensitivity"], sensitivity, 1e-4, 0)):
-            self.clear()
+            self._empty()
             self._write(_IDENTITY, identity=identity, sensitivity=sensitivity)
 
     def clear(self) -> None:
+        self._empty()
+        if self.folder is not None:
+            with suppress(OSError):  # it holds other files, or is a link
+                self.folder.rmdir()
+
+    def _empty(self) -> None:
         if self.folder is None or not self.folder.is_dir():
             return
         (self.folder / _IDENTITY).unlink(missing_ok=True)
-        for path in [path for pattern in _OWN_FILES for path in self.folder.glob(pattern)]:
+        for path in [path for path in self.folder.iterdir() if _OWN_FILES.fullmatch(path.name)]:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
-        if not any(self.folder.iterdir()):
-            self.folder.rmdir()
 
     def keep_frames(self, stage: str | None, frames: np.ndarray, images: np.ndarray) -> None:
         if self.folder and stage:

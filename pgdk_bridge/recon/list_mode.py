@@ -95,6 +95,11 @@ def _cut(times: np.ndarray, frames: Frames) -> list[np.ndarray]:
         raise InputError(f"no event lies in a frame: {span}")
     if sizes[-1] > 0.99 * len(times):
         warn(f"only {len(times) - sizes[-1]} of {len(times)} events lie in a frame: {span}. Are the times in seconds?")
+    if (last := frame[times.argmax()]) < len(frames):
+        missing, spacing = frames.end[last] - times.max(), (times.max() - frames.start[last]) / sizes[last]
+        steps = np.diff(np.unique(times[frame == last]))  # a coarse clock also ends early
+        if len(steps) and missing > max(0.02 * frames.duration[last], 20 * spacing, 2 * steps.max()):
+            warn(f"{span}, so frame {last} comes out too low; end it where the scan ends")
     return np.split(np.argsort(frame, kind="stable"), np.cumsum(sizes)[:-1])[:-1]
 
 

@@ -24,6 +24,10 @@ class Budget:
         self._source = "memory allows" if limit else "this machine allows (80% of its memory)"
         self.limit = limit or 0.8 * psutil.virtual_memory().total
 
+    def fits(self, scan: Scan) -> bool:
+        """Whether the scan leaves half of the memory for images and the kernel."""
+        return scan.stored_bytes() <= (self.limit - _PROGRAM_BYTES) / 2
+
     def batch_bytes(self, scan: Scan, *, rows: int = 0, neighbours: int = 0, rounds: int = 0) -> float:
         """What is left for one batch of frames. Refuses a job that cannot fit, with a kernel of so many `rows`."""
         stack, weights = 4 * prod(scan.image_shape) * len(scan.frames), rows * neighbours
@@ -35,7 +39,8 @@ class Budget:
         if needed > self.limit:
             raise InputError(
                 f"this job needs about {needed / 1e9:.2g} GB, but {self._source} {self.limit / 1e9:.2g} GB. "
-                f"The images take {2 * stack / 1e9:.2g} GB, building the kernel {building / 1e9:.2g} GB and the "
+                f"The data take {scan.stored_bytes() / 1e9:.2g} GB, "
+                f"the images {2 * stack / 1e9:.2g} GB, building the kernel {building / 1e9:.2g} GB and the "
                 f"largest frame {largest_frame / 1e9:.2g} GB. Allow more memory, or use a smaller grid or mask, "
                 "fewer frames or fewer rounds"
             )

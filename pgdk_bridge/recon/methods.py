@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
 from ..core.progress import listening
 from ..kernels.gaussian import gaussian_kernel
 from ..kernels.itepgd import check_frame_count, checked_windows, itepgd_kernel
@@ -23,6 +23,8 @@ def check_method(scan: Scan, settings: dict[str, Any]) -> None:
     if not scan.frame_counts.any():
         raise InputError("counts are 0 in every live bin of every frame, so there is nothing to reconstruct")
     if "window" in settings:
+        if len(scan.image_shape) == 1:
+            warn("the image has one axis, so neighbours are sought along a line; give as_operator an in_shape")
         checked_windows(settings["window"], settings.get("max_window"))
     if settings["method"] == "deepkernel" and "kernel" not in settings:
         from ..kernels.deep import require_torch

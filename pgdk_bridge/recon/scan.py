@@ -74,6 +74,17 @@ class Scan(ABC):
     def working_bytes(self) -> np.ndarray:
         """The memory that each frame's data take while EM runs on it."""
 
+    def for_run(self, *, store_weights: bool = True) -> "Scan":
+        """The scan as its arrays are now. Without `store_weights` it projects frame by frame, in less memory."""
+        return self
+
+    def share_off_grid(self) -> float:
+        """The share of the counts, beyond background and chance, on lines that miss the image."""
+        return 0
+
+    def usual_subsets(self, usual: int) -> int:
+        return usual
+
     def stored_bytes(self) -> float:
         """The memory that the data and the projector take throughout."""
         return 0

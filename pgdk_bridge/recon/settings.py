@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 Method = Literal["osem", "kernel", "deepkernel", "pgdk", "itepgdk"]
 _BYTES = {"": 1e9, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+PRESET_SETTINGS = ("subsets", "iterations", "window", "max_window", "reference", "refine", "mask", "composites")
 # What each method reads, beside the settings of EM.
 _COMPOSITE_SETTINGS = ("neighbours", "window", "mask", "composites")
 KERNEL_SETTINGS = {
@@ -83,6 +84,8 @@ class Settings(Options):
             "composites": max(round((scan.frames.end[-1] - scan.frames.start[0]) / 600), 1) if paper and flat else 6,
         }
         read = KERNEL_SETTINGS[method] if self.kernel is None else ()
+        if self.kernel is not None and (unused := [name for name in self.given() if name in of_kernel]):
+            warn(f"the kernel is given, so {', '.join(unused)} will have no effect")
         given = {name: value for name, value in self.given().items() if name in read or name not in of_kernel}
         iterations = (30 if flat else 32) if paper else "auto"
         defaults: dict[str, Any] = {"method": method, "psf": 0.0, "seed": 0, "iterations": iterations}
@@ -92,7 +95,7 @@ class Settings(Options):
     def _subsets_for(self, scan: "Scan", usual: int, iterations: int | str) -> dict[str, Any]:
         most = scan.most_subsets()
         if self.subsets is None:
-            subsets = min(usual, most if self.preset else max(most // 4, 1))
+            subsets = min(scan.usual_subsets(usual), most if self.preset else max(most // 4, 1))
             keeps_updates = self.iterations is None and isinstance(iterations, int)
             return {
                 "subsets": subsets,
@@ -100,6 +103,11 @@ class Settings(Options):
             }
         if self.subsets > most > 1:
             raise InputError(f"subsets is {self.subsets}, but these data can be cut into at most {most}")
+        if (better := scan.usual_subsets(self.subsets)) != self.subsets:
+            warn(
+                f"the data have one axis, so a subset takes one bin in {self.subsets}; if they are flattened "
+                f"sinograms that is uneven. Give them an axis of views (out_shape), or take {better} subsets"
+            )
         if self.subsets > most:
             warn(f"the projector has no subsets, so each iteration is one update on all data, not {self.subsets}")
         return {"subsets": min(self.subsets, most)}

@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from math import prod
+from itertools import count
+from math import gcd, prod
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..core.checks import Shape, numbers, same_grid
 from ..core.errors import InputError
 from ..core.frames import Frames
 from ..operators.base import Index, Operator
+from ..operators.block_projector import BlockProjector
 from ..operators.lines import MAX_STORED_WEIGHTS
 from ..operators.sparse import SparseMatrix
 from ..operators.wrap import as_operator
@@ -98,13 +100,35 @@ class SinogramScan(Scan):
     def working_bytes(self) -> np.ndarray:
         return np.full(len(self.frames), 4 * self.factors.size * (3 if self.background is None else 4))
 
+    def for_run(self, *, store_weights: bool = True) -> "SinogramScan":
+        scan = copy.copy(self)
+        scan._totals = None  # the counts are the caller's array, who may have refilled it
+        if not store_weights:
+            scan._geometry = _Geometry(self.projector, self.factors, self.place, stores_weights=False)
+        return scan
+
+    def share_off_grid(self) -> float:
+        if isinstance(self.projector, BlockProjector):  # its reader has looked, and has left out most such lines
+            return 0
+        lengths = to_numpy(self._geometry.projector(self.place.put(np.ones(self.image_shape, np.float32))))
+        off = (lengths == 0) & (self.factors > 0)
+        counts = self.counts[off].sum(dtype=np.float64)
+        expected = 0 if self.background is None else self.background[off].sum(dtype=np.float64)
+        return float(max(counts - expected - 5 * np.sqrt(counts), 0) / self.frame_counts.sum())
+
+    def usual_subsets(self, usual: int) -> int:
+        """Flattened sinograms are dealt bin by bin, so a shared factor would give a subset few radial positions."""
+        if self.factors.ndim > 1 or self.most_subsets() != self.factors.size:
+            return usual
+        return next(n for n in count(usual) if gcd(n, self.factors.size) == 1)
+
     def stored_bytes(self) -> float:
-        weights = self.projector._weights_to_store()
+        weights = self.projector._weights_to_store() if self._geometry.stores_weights else 0
         matrices = _BYTES_PER_STORED_WEIGHT * weights if weights <= MAX_STORED_WEIGHTS else 0
         return self.counts.nbytes * (1 if self.background is None else 2) + matrices
 
     def contents(self) -> Iterator[np.ndarray]:
-        yield from (self.counts, self.factors)
+        yield from (self.counts, self.factors, np.array(str(self.projector.view_axis).encode(), ndmin=1))
         if self.background is not None:
             yield self.background
         # Two geometries can share a sensitivity, but not the projection of a random image.
@@ -129,13 +153,13 @@ class SinogramScan(Scan):
 class _Geometry:
     """The projector's subsets and their sensitivities, made once and shared with composite and thinned scans."""
 
-    def __init__(self, projector: Operator, factors: np.ndarray, place: Place) -> None:
-        self._given, self._factors, self._place = projector, factors, place
+    def __init__(self, projector: Operator, factors: np.ndarray, place: Place, *, stores_weights: bool = True) -> None:
+        self._given, self._factors, self._place, self.stores_weights = projector, factors, place, stores_weights
         self._parts: dict[int, list[tuple[Operator, Index, Any]]] = {}
 
     @cached_property
     def projector(self) -> Operator:
-        return self._given._for_many_frames()
+        return self._given._for_many_frames() if self.stores_weights else self._given
 
     @cached_property
     def sensitivity(self) -> np.ndarray:

@@ -28,6 +28,8 @@ def denoise(
     if image.data.shape[-1] == 1:
         raise InputError("this is a static image, but itePGDK learns from how activity changes over at least 3 frames")
     affine = checked_affine(image.affine)
+    if mask is None and options.get("preset"):
+        mask = "otsu"
     if isinstance(mask, str | PathLike) and mask not in MASK_RULES:
         mask = read_mask(mask, image.data.shape[:-1], affine)
     missing = ~np.isfinite(image.data)

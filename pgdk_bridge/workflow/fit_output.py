@@ -110,7 +110,7 @@ def write_fit(folder: Path, outcome: Outcome, weights: np.ndarray) -> None:
     with staged(folder, replaces=_FILES) as stage:
         for name, volume in volumes.items():
             assert data.image is not None
-            write_volume(stage / f"{name}.nii.gz", volume, data.image.affine)
+            write_volume(stage / f"{name}.nii.gz", volume, data.image.affine, space=data.image.space)
             described = {"Description": maps[name][0], "Units": outcome.unit(name), "ModelName": outcome.model}
             _write_json(stage / f"{name}.json", described)
         _write_table(stage / "regions.tsv", outcome.region_columns().items())

@@ -40,14 +40,15 @@ def write_calibration(path: Path, factor: float, setup: dict[str, Any], record: 
         (stage / path.name).write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 
-def calibration_factor(given: Any, setup: dict[str, Any]) -> float | None:
-    """Bq/mL per unit of the image of a scan with this `setup`. A bare number is taken as it is."""
+def calibration_factor(given: Any, setup: dict[str, Any], corrections: dict[str, str]) -> float | None:
+    """Bq/mL per unit of the image of a scan with this `setup` and `corrections`. A bare number is taken as it is."""
     if given is None:
         return None
     if isinstance(given, str):
         with suppress(ValueError):
             given = float(given)
     if not isinstance(given, str | Path):
+        _compare_corrections({}, corrections)
         return _positive("calibration", given)
     content = read_json(given)
     with about(given):
@@ -61,6 +62,8 @@ def calibration_factor(given: Any, setup: dict[str, Any]) -> float | None:
                     f"the cylinder was reconstructed with another {key} ({theirs.get(key)}) than this scan "
                     f"({setup[key]}), so the factor does not hold; run `pgdk calibrate` with the same --norm"
                 )
+        record = content.get("record")
+        _compare_corrections(record.get("corrections") if isinstance(record, dict) else None, corrections)
         factor = _positive("factor", content["factor"])
         if theirs.get("branching_fraction") and setup["branching_fraction"]:
             factor *= _positive("branching_fraction", theirs["branching_fraction"]) / setup["branching_fraction"]
@@ -73,6 +76,19 @@ def calibration_factor(given: Any, setup: dict[str, Any]) -> float | None:
     if window != setup["energy_window"] and isinstance(window, list) and all(window + setup["energy_window"]):
         warn(f"{given}: the cylinder had the energy window {window} keV, but this scan has {setup['energy_window']}")
     return factor
+
+
+def _compare_corrections(of_cylinder: Any, of_scan: dict[str, str]) -> None:
+    left_out = {name for name, how in of_cylinder.items() if how == "none"} if isinstance(of_cylinder, dict) else ()
+    if "Attenuation" in left_out and of_scan["Attenuation"] != "none":
+        raise InputError(
+            "the cylinder was not corrected for attenuation, but this scan is, so the factor would make it too high; "
+            "run `pgdk calibrate` with --attenuation"
+        )
+    if "Attenuation" not in left_out and of_scan["Attenuation"] == "none":
+        warn("the values are called Bq/mL, but without --attenuation they are too low, by some 20% in a mouse")
+    if of_cylinder and ("Scatter" in left_out) != (of_scan["Scatter"] == "none"):
+        warn("only one of the cylinder and this scan is corrected for scatter, so the Bq/mL are off by its share")
 
 
 def _positive(name: str, value: Any) -> float:

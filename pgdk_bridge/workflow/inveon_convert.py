@@ -61,7 +61,8 @@ def _convert_sinograms(
     """Counts are written as prompts less delays."""
     header, frames = file.header, None
     if isinstance(file, ListModeFile):
-        frames = file.recorded(None if options.frames is None else read_timing(options.frames), file.totals())
+        asked = None if options.frames is None else read_timing(options.frames, from_scan_start=True)
+        frames = file.recorded(asked, file.totals())
         layout = file.layout().with_span(None if options.rebin else _LIST_MODE_SPAN)
         planes = _histograms(file, frames, layout)
     else:

@@ -9,7 +9,7 @@ from ..core.frames import ROUNDING, Frames
 from ..io.image import is_nifti
 from ..io.inveon.assumptions import Assumptions
 from ..io.inveon.files import open_file
-from ..io.inveon.geometry import usual_grid
+from ..io.inveon.geometry import DEFAULT_ORIENTATION, orientation_name, orientation_of, usual_grid
 from ..io.inveon.image import ImageFile
 from ..io.inveon.list_mode import ListModeFile
 from ..io.inveon.sinogram import SinogramFile
@@ -94,7 +94,8 @@ class CorrectionFiles:
         path, transform = options.attenuation, options.attenuation_transform
         image = None if path is None else path if is_nifti(path) else open_file(path, self._assume)
         if isinstance(image, Path | ImageFile):
-            self._mu, units = read_mu_map(image, transform, self._assume, self._mu_grid, to_world)
+            assume = self._lying_as_the_scan(image) if isinstance(image, ImageFile) else self._assume
+            self._mu, units = read_mu_map(image, transform, assume, self._mu_grid, to_world)
             self.notes["Attenuation"] = "from a CT image" if units == "hounsfield" else f"from a mu map ({units})"
         elif transform is not None:
             raise InputError("attenuation_transform moves an image, so it needs a CT or a mu map as --attenuation")
@@ -102,6 +103,16 @@ class CorrectionFiles:
             file = self._open(path, "attenuation")
             self._attenuation = Attenuation(file.table(file.main_blocks[0]), self._assume.attenuation_scale)
             self.notes["Attenuation"] = f"from attenuation factors of {file.layout}"
+
+    def _lying_as_the_scan(self, image: ImageFile) -> Assumptions:
+        """Where one of the two headers is silent, the animal lay alike in both scans."""
+        pet, ct = (orientation_of(file.header, self._assume) for file in (self._data, image))
+        if pet and ct and pet != ct:
+            warn(
+                f"{image.header.path}: the animal lay {orientation_name(ct)} here, but {orientation_name(pet)} in the "
+                "PET, so this image is turned; if it lay alike in both, state how with --assume orientation=N"
+            )
+        return self._assume.model_copy(update={"orientation": (pet and (ct or pet)) or DEFAULT_ORIENTATION})
 
     def attenuation_for(self, layout: Layout, scratch: Scratch) -> Attenuation | None:
         if self._mu is None:
@@ -114,6 +125,8 @@ class CorrectionFiles:
         """Whether the scatter is normalised."""
         if file.header.data_path.samefile(self._data.header.data_path):
             raise InputError(f"{file.header.data_path}: this is the scan itself, not its scatter")
+        if file.header.whole("attenuation_applied", 0) and self.notes["Attenuation"] != _IN_DATA:
+            raise file.header.error("this scatter is corrected for attenuation, but the scan's counts are not")
         normalised = self._assume.scatter_normalised
         if normalised is None:
             normalised = file.header.whole("normalization_applied", 1) != 0

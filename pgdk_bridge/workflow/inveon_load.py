@@ -14,7 +14,7 @@ from ..core.frames import Frames
 from ..core.grid import Grid
 from ..io.inveon.assumptions import Assumptions
 from ..io.inveon.counts import SinogramCounts
-from ..io.inveon.facts import corrections_in_data, scan_facts
+from ..io.inveon.facts import check_fixed_bed_emission, corrections_in_data, scan_facts
 from ..io.inveon.files import open_file
 from ..io.inveon.geometry import placed, scanner_to_world, usual_grid
 from ..io.inveon.image import ImageFile
@@ -78,7 +78,8 @@ def binning(file: ListModeFile | SinogramFile, options: LoadOptions, norm: Layou
 class RawData:
     def __init__(self, file: ListModeFile | SinogramFile, options: LoadOptions, assume: Assumptions) -> None:
         self._file, self._options, self._header = file, options, file.header
-        self._frames = None if options.frames is None else read_timing(options.frames)
+        check_fixed_bed_emission(self._header)
+        self._frames = None if options.frames is None else read_timing(options.frames, from_scan_start=True)
         self._facts = scan_facts(self._header, assume)
         self._to_world = scanner_to_world(self._header, assume)
         is_sinogram = isinstance(file, SinogramFile)
@@ -97,7 +98,7 @@ class RawData:
         self._grid = self._chosen_grid()
         self._time = TimeCorrections(file, options, assume, self._done)
         self.setup = setup_of(self._header, assume, self._binning.counts.scanner, norm, levelled=self._levelled)
-        self._calibration = calibration_factor(options.calibration, self.setup)
+        self._calibration = calibration_factor(options.calibration, self.setup, self._files.notes)
 
     def scan(self) -> Scan:
         file, layout, totals = self._file, self._binning.counts, None
@@ -132,8 +133,6 @@ class RawData:
     def sidecar(self, randoms: str = "") -> dict[str, Any]:
         notes = self._files.notes | {"Randoms": randoms} | self._time.notes
         notes["Calibration"] = f"factor {self._calibration:.6g} from a cylinder" if self._calibration else "none"
-        if self._calibration and notes["Attenuation"] == "none" and randoms:
-            warn("the values are called Bq/mL, but without --attenuation they are too low, by some 20% in a mouse")
         return self._facts | {
             "AcquisitionMode": self._header.kind,
             "AttenuationCorrection": notes["Attenuation"],

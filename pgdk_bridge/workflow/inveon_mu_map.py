@@ -14,7 +14,7 @@ from ..core.files import about
 from ..core.grid import Grid, checked_affine
 from ..io.image import read_volume
 from ..io.inveon.assumptions import Assumptions
-from ..io.inveon.geometry import orientation_of, scanner_to_world
+from ..io.inveon.geometry import scanner_to_world
 from ..io.inveon.image import ImageFile
 from ..io.tables import read_table
 
@@ -40,7 +40,7 @@ def read_mu_map(
                 f"{header.path}: the image is placed at the scanner's centre, without the shift in "
                 f"{' or '.join(_OFFSET_KEYS)}; check the overlay, and give --attenuation-transform"
             )
-        axes = to_world if orientation_of(header, assume) is None else scanner_to_world(header, assume)
+        axes = scanner_to_world(header, assume)
         values, affine, path = image.values(), axes @ image.grid.affine, header.data_path
         units = assume.mu_units or ("hounsfield" if image.is_ct else None)
     with about(path):

@@ -26,7 +26,10 @@ class TimeCorrections:
     ) -> None:
         header = self._header = file.header
         self._half_life = options.half_life or header.positive("isotope_half_life", 0.0)
-        self._decay_to, self._decay_done = options.decay_to or 0.0, done["Decay"]
+        self._decay_to = options.decay_to or 0.0
+        self._decay_done = done["Decay"] if assume.decay_applied is None else assume.decay_applied
+        if done["Decay"] and assume.decay_applied is None:
+            _warn_if_raw(file, "decay_correction", "decay_applied")
         if options.decay_to is not None and not self._half_life:
             raise header.error("decay_to needs the key isotope_half_life, which is missing or 0; give --half-life")
         if not self._half_life and not self._decay_done:
@@ -52,17 +55,8 @@ class TimeCorrections:
         blocks = [stored.block for stored in file.main_blocks]
         factors = np.array([block.number("deadtime_correction", 0.0) for block in blocks])
         if applied:
-            is_whole = header.data_type(unsigned_bytes=False).kind == "i"
-            if (
-                is_whole
-                and not is_assumed
-                and (factors > 1).any()
-                and all(b.number("scale_factor", 1) == 1 for b in blocks)
-            ):
-                warn(
-                    f"{header.path}: deadtime_correction_applied is set and is obeyed, but the bins are unscaled whole "
-                    "counts; if they are raw, --assume dead_time_applied=false"
-                )
+            if not is_assumed and (factors > 1).any():
+                _warn_if_raw(file, "deadtime_correction", "dead_time_applied")
             return "already in the data"
         if (factors == 0).any():
             warn(
@@ -75,7 +69,8 @@ class TimeCorrections:
 
     def frame_factors(self, frames: Frames) -> np.ndarray:
         """The share of the counts that each frame keeps, of what the activity at `decay_to` would give."""
-        live = self._table.live_share(frames) if self._table else 1 / self._from_header
+        rate = np.log(2) / self._half_life if self._half_life else 0.0
+        live = self._table.live_share(frames, rate) if self._table else 1 / self._from_header
         if not self._half_life:
             return live * np.ones(len(frames))
         if np.abs(np.r_[frames.start, frames.end, 0] - self._decay_to).max() > _MOST_HALF_LIVES * self._half_life:
@@ -83,9 +78,18 @@ class TimeCorrections:
                 f"with a half-life of {self._half_life:g} s, the frames lie over {_MOST_HALF_LIVES} half-lives from "
                 f"the time {self._decay_to:g} s that decay is corrected to; both are in seconds"
             )
-        rate = np.log(2) / self._half_life
         mean_decay = np.exp(-rate * frames.start) * -np.expm1(-rate * frames.duration) / (rate * frames.duration)
         return live * np.exp(rate * self._decay_to) * np.where(self._decay_done, 1, mean_decay)
+
+
+def _warn_if_raw(file: ListModeFile | SinogramFile, correction: str, assumption: str) -> None:
+    header = file.header
+    is_whole = isinstance(file, SinogramFile) and header.data_type(unsigned_bytes=False).kind == "i"
+    if is_whole and all(block.number("scale_factor", 1) == 1 for block in header.frame_blocks):
+        warn(
+            f"{header.path}: {correction}_applied is set and is obeyed, but the bins are unscaled whole counts; "
+            f"if they are raw, --assume {assumption}=false"
+        )
 
 
 class DeadTimeTable:
@@ -105,20 +109,24 @@ class DeadTimeTable:
             if len(times.columns) == 1 and (role := next(iter(times.columns))) in ("time", "mid"):
                 order = np.argsort(times.seconds(role))
                 self._times, self._factors = times.seconds(role)[order], factors[order]
+                self._spacing = np.diff(self._times).max(initial=0)  # a point also stands for the time around it
             else:
-                frames = times.frames()
+                frames, self._spacing = times.frames(), 0.0
                 self._times, self._factors = np.column_stack([frames.start, frames.end]).ravel(), factors.repeat(2)
         times.warn_of_assumed_unit()
 
-    def live_share(self, frames: Frames) -> np.ndarray:
-        if frames.end[0] < self._times[0] or frames.start[-1] > self._times[-1]:
+    def live_share(self, frames: Frames, decay_rate: float) -> np.ndarray:
+        """The mean over each frame, in which the start counts for more, as the tracer decays."""
+        slack = max(self._spacing, 0.05 * (frames.end[-1] - frames.start[0]))
+        if frames.start[0] < self._times[0] - slack or frames.end[-1] > self._times[-1] + slack:
             warn(
                 f"{self._path}: the table covers {self._times[0]:g} to {self._times[-1]:g} s, and the frames "
                 f"{frames.start[0]:g} to {frames.end[-1]:g} s; its nearest factor is used outside"
             )
         steps = (np.arange(_SAMPLES_PER_FRAME) + 0.5) / _SAMPLES_PER_FRAME
         samples = frames.start[:, None] + frames.duration[:, None] * steps
-        return (1 / np.interp(samples, np.maximum.accumulate(self._times), self._factors)).mean(1)
+        live = 1 / np.interp(samples, np.maximum.accumulate(self._times), self._factors)
+        return np.average(live, 1, np.exp(-decay_rate * (samples - samples[:, :1])))
 
 
 def _checked_factors(factors: np.ndarray) -> np.ndarray:

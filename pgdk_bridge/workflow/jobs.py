@@ -9,7 +9,7 @@ from ..io.bids import Dataset, read_facts
 from ..io.image import DynamicImage, read_nifti
 from ..recon.checkpoint import Checkpoint
 from ..recon.scan import Scan
-from ..recon.settings import Resources, Settings
+from ..recon.settings import PRESET_SETTINGS, Resources, Settings
 from .load import load
 from .options import BidsOptions, LoadOptions
 from .reconstruct import reconstruct
@@ -30,7 +30,10 @@ def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **opti
     """Reconstruct a scan or a study file into the folder `output`. `options` win over those of a study file."""
     if is_study_file(path):
         study = read_study(existing_file(path))
-        path, output, options = study.input, output or study.output, study.options | options
+        # A flag's preset wins over the study's settings that it governs.
+        reset = PRESET_SETTINGS if options.get("preset") not in (None, study.options.get("preset")) else ()
+        kept = {name: value for name, value in study.options.items() if name not in reset}
+        path, output, options = study.input, output or study.output, kept | options
     if output is None:
         raise InputError("say where the result goes: -o FOLDER")
     settings = Settings.pick(options).given() | Resources.pick(options).given()

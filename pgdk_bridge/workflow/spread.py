@@ -40,4 +40,8 @@ def _from_executor(executor: Any) -> Workers:
         return DaskWorkers(client)
     if not hasattr(executor, "submit"):
         raise InputError(f"executor must be a Dask Client or a concurrent.futures one, found {type(executor).__name__}")
+    if (context := getattr(executor, "_mp_context", None)) and context.get_start_method() == "fork":
+        raise InputError(
+            "OpenMP does not survive a fork; make the executor with mp_context=multiprocessing.get_context('spawn')"
+        )
     return ExecutorWorkers(executor)

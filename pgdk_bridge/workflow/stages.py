@@ -28,6 +28,7 @@ from ..recon.settings import KERNEL_SETTINGS
 from ..recon.workers import Workers
 
 _ROUGH_UPDATES = 32
+_MOST_OFF_GRID = 0.01
 
 
 class Run:
@@ -36,6 +37,7 @@ class Run:
     def __init__(
         self, scan: Scan, settings: dict[str, Any], budget: Budget, checkpoint: Checkpoint, workers: Workers
     ) -> None:
+        scan = scan.for_run(store_weights=budget.fits(scan))
         check_method(scan, settings)
         self.scan, self.settings = scan, settings
         self._affine = None if scan.grid is None else scan.grid.affine
@@ -55,6 +57,11 @@ class Run:
         with self._timed("projector"):
             if not scan.sensitivity.any():
                 raise InputError("no line passes through the image: check the grid, and that lengths are in mm")
+        if (share := scan.share_off_grid()) > _MOST_OFF_GRID:
+            warn(
+                f"{share:.0%} of the counts lie on lines that miss the image. Activity outside it makes its rim too "
+                "bright, so enlarge the grid; if they are randoms or scatter, give them as background"
+            )
         if isinstance(self._mask, str):
             self._refuse_too_large_a_kernel()
         if "composites" in settings and isinstance(scan, EventScan):  # a composite holds all its frames' events
@@ -119,8 +126,8 @@ class Run:
             )
         if grid and kernel.affine is not None and not np.allclose(kernel.affine, grid.affine, atol=1e-2):
             raise InputError("the kernel has another affine than the scan; build it from images on the scan's grid")
-        if kernel.settings.get("method") in KERNEL_SETTINGS:
-            self.settings["method"] = kernel.settings["method"]
+        made_by = kernel.settings.get("method")
+        self.settings["method"] = made_by if made_by in KERNEL_SETTINGS else "kernel"
         return kernel
 
     def _batch_bytes(self, rows: int) -> float:
@@ -132,7 +139,7 @@ class Run:
         try:
             self._batch_bytes(int(np.count_nonzero(self.scan.sensitivity)))
         except InputError:
-            fullest = self.scan.frame_counts.argmax(keepdims=True)
+            fullest = self.scan.frame_counts.argmax(0, keepdims=True)
             subsets = int(subsets_for(self.scan, self.settings["subsets"])[fullest[0]])
             rough = run_batch(self._model, Batch(fullest, subsets, np.array([_ROUGH_UPDATES]), settle=True))
             self._batch_bytes(int(foreground(rough, self._mask).sum()))

@@ -178,7 +178,12 @@ def test_dead_time_and_decay_enter_the_exposure(tmp_path):
     table.write_text("time[min];factor\n0;1,5\n1;1,5\n")
     np.testing.assert_allclose(pb.load(path, norm=norm, dead_time=table).exposure, decayed / 1.5)
     table.write_text("start[s],end[s],factor\n0,5,1\n5,20,2\n")
-    np.testing.assert_allclose(pb.load(path, norm=norm, dead_time=table).exposure, decayed * [0.75, 0.5])
+    first_half = (1 - 0.5**0.5) / 0.5  # of the first frame's decays
+    live = [first_half + (1 - first_half) / 2, 0.5]
+    np.testing.assert_allclose(pb.load(path, norm=norm, dead_time=table).exposure, decayed * live, rtol=1e-5)
+    table.write_text("start[s],end[s],factor\n0,12,1.2\n")
+    with pytest.warns(pb.InputWarning, match="the table covers 0 to 12 s"):
+        pb.load(path, norm=norm, dead_time=table)
 
 
 _VALUES = st.sampled_from(["", "0", "-1", "1", "2", "3", "7", "0.5", "1e-30", "1e9", "1e29", "nan", "x", "1 2", "0 -5"])

@@ -78,6 +78,14 @@ def test_a_brief_peak_among_many_frames_survives():
     assert default > voted + 0.1 and default > 0.9 * 6, (default, voted)
 
 
+def test_specks_of_single_counts_do_not_choose_each_other():
+    truth = two_tissues((20, 22, 24), 16)
+    counts_per_unit = np.where(np.arange(16) < 8, 0.05, 20)
+    noisy = np.float32(np.random.default_rng(0).poisson(truth * counts_per_unit) / counts_per_unit)
+    before, after = (np.mean((x - truth)[..., :8] ** 2) for x in (noisy, pb.itepgd_kernel(noisy)(noisy)))
+    assert after < 0.07 * before
+
+
 def test_gaussian_rows_equal_their_formula():
     K, scaled = pb.gaussian_kernel(NOISY, neighbours=30, window=7), (NOISY / NOISY.std((0, 1))).reshape(-1, 10)
     for voxel in np.flatnonzero(TRUTH[..., 0])[::17]:

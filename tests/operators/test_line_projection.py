@@ -6,13 +6,14 @@ from math import erf, sqrt
 
 import numpy as np
 import pytest
-from conformance import required, (
+from conformance import (
     assert_close,
     check_conformance,
     lines_in_a_plane,
     lines_in_space,
     random,
     real_library,
+    required,
     run_examples,
 )
 

@@ -77,3 +77,46 @@ def test_the_preset_is_the_papers():
     paper = {"neighbours": 100, "group_size": 4, "window": 11, "max_window": 15, "subsets": 10, "iterations": 30}
     paper |= {"reference": "kem", "reference_updates": 150, "mask": "otsu", "refine": False}
     assert paper.items() <= settings.items()
+
+
+def test_a_flat_matrix_gets_subsets_that_are_even():
+    arrays = archive(20)
+    shaped = scan_from_arrays(arrays)
+    P = pb.as_operator(shaped.projector._for_many_frames()._matrix, grid=((20, 20, 1), 0.776))
+    flat = pb.SinogramScan(P, arrays["counts"].reshape(-1, len(FRAMES)), FRAMES, factors=arrays["factors"].ravel())
+    truth = two_tissues((20, 20))[:, :, None]
+    errors = [np.linalg.norm(pb.reconstruct(scan, rounds=2, psf=1.5).image - truth) for scan in (flat, shaped)]
+    assert errors[0] < 1.15 * errors[1]
+    with pytest.warns(pb.InputWarning, match="or take 11 subsets"):
+        pb.reconstruct(flat, method="osem", subsets=10, iterations=1)
+
+
+def test_activity_outside_the_grid_is_noticed():
+    with pytest.warns(pb.InputWarning, match="lines that miss the image"):
+        pb.reconstruct(scan_from_arrays(archive(), shape=(14, 14, 1)), method="osem", iterations=1)
+    assert scan_from_arrays(archive(), voxel_size=(0.388, 0.388, 0.388)).image_shape == (48, 48, 1)
+
+
+def test_counts_that_are_refilled_in_place_are_seen():
+    full = scan_from_arrays(archive())
+    counts = full.counts * (np.arange(len(FRAMES)) > 0)
+    scan = pb.SinogramScan(full.projector, counts, FRAMES, factors=full.factors)
+    assert not pb.reconstruct(scan, method="osem", iterations=1).image[..., 0].any()
+    scan.counts[:] = full.counts
+    np.testing.assert_array_equal(*(pb.reconstruct(s, method="osem", iterations=1).image for s in (scan, full)))
+
+
+def test_a_list_mode_frame_that_outlasts_the_events_is_noticed():
+    P = pb.as_operator(np.ones((500, 4)), in_shape=(2, 2))
+    times = np.linspace(0, 25, 500)
+    with pytest.warns(pb.InputWarning, match="frame 2 comes out too low"):
+        pb.ListModeScan(P, times, pb.Frames.parse("4x10"), sensitivity=np.ones((2, 2)))
+    for fine in (times * 1.199, np.floor(times * 1.199)):
+        assert pb.ListModeScan(P, fine, pb.Frames.parse("3x10"), sensitivity=np.ones((2, 2))).frame_counts.sum() == 500
+
+
+def test_settings_that_a_given_kernel_overrides_are_named():
+    identity = pb.Kernel(scipy.sparse.eye_array(576), (24, 24, 1))
+    with pytest.warns(pb.InputWarning, match="neighbours will have no effect"):
+        result = pb.reconstruct(scan_from_arrays(archive()), kernel=identity, neighbours=5, iterations=1)
+    assert result.sidecar["ReconMethodName"] == "Kernel"

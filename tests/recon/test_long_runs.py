@@ -1,11 +1,12 @@
 """Batches, checkpoints and workers never change the image."""
 
 import errno
+import multiprocessing
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import nibabel as nib
 import numpy as np
@@ -101,6 +102,7 @@ CHANGES = {
     "decay": ({"frame_factors": np.linspace(1, 0.5, 10)}, {}),
     "background": ({"background": np.ones((30, 24, 10))}, {}),
     "mirrored lines": ({key: ARRAYS[key][:, ::-1] for key in ("lor_start", "lor_end")}, {}),
+    "the view axis": ({"view_axis": 1}, {}),
     "psf": ({}, {"psf": 1.0}),
     "seed": ({}, {"seed": 1}),
     "mask": ({}, {"mask": np.ones((24, 24))}),
@@ -156,3 +158,33 @@ def test_a_plain_executor(job):
     scan, options, image = job
     with ThreadPoolExecutor(3) as executor:
         np.testing.assert_array_equal(pb.reconstruct(scan, executor=executor, **options).image, image)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="cannot fork")
+def test_a_pool_of_processes_must_spawn_them():
+    scan, options = scan_from_arrays(ARRAYS), OPTIONS | {"iterations": 2}
+    with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool,
+        pytest.raises(pb.InputError, match="spawn"),
+    ):
+        pb.reconstruct(scan, executor=pool, **options)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        np.testing.assert_array_equal(*(pb.reconstruct(scan, executor=e, **options).image for e in (pool, None)))
+
+
+def test_other_files_in_a_checkpoint_folder_stay(tmp_path):
+    theirs = [tmp_path / name for name in ("checkpoint_epoch10.npz", "checkpoint-best.npz", "checkpoint.npz")]
+    for path in theirs:
+        np.savez(path, weights=1)
+    with pytest.raises(pb.InputError, match="another program's file"):
+        pb.reconstruct(scan_from_arrays(ARRAYS), method="osem", iterations=1, checkpoint=tmp_path)
+    theirs.pop().unlink()
+    pb.reconstruct(scan_from_arrays(ARRAYS), method="osem", iterations=1, checkpoint=tmp_path)
+    assert all(path.exists() for path in theirs)
+
+
+def test_weights_that_do_not_fit_are_not_stored():
+    scan, options = scan_from_arrays(archive(48)), {"method": "osem", "iterations": 1}
+    lean = pb.reconstruct(scan, memory=4e8 + 0.9 * scan.stored_bytes(), **options).image
+    assert scan.projector._stored is None
+    np.testing.assert_allclose(lean, pb.reconstruct(scan, **options).image, atol=1e-3 * lean.max())

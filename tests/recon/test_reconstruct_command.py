@@ -35,6 +35,9 @@ def test_the_result_folder_and_the_run_that_its_yaml_repeats(pgdk, tmp_path):
 
     assert pgdk("reconstruct", out / "run.yaml", "-o", tmp_path / "again").code == 0
     np.testing.assert_array_equal(voxels(tmp_path / "again/pet.nii.gz"), result.image)
+    assert pgdk("reconstruct", out / "run.yaml", "-o", tmp_path / "paper", "--preset", "paper", *QUICK).code == 0
+    paper = yaml.safe_load((tmp_path / "paper/run.yaml").read_text())
+    assert (paper["refine"], paper["reference"], paper["psf"]) == (False, "kem", 1.5)
     reuse = "--kernel", out / "kernel.npz", "--psf", 1.5, "--iterations", 3
     assert pgdk("reconstruct", scan, "-o", tmp_path / "reused", *reuse).code == 0
     np.testing.assert_array_equal(voxels(tmp_path / "reused/pet.nii.gz"), result.image)

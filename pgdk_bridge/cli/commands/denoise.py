@@ -8,7 +8,7 @@ from ...core.files import about, check_output
 from ...recon.settings import Resources, Settings
 from ..flags import Overwrite, with_flags
 
-_OPTIONS = ("neighbours", "group_size", "rounds", "window", "max_window", "refine", "mask", "seed", "threads")
+_OPTIONS = ("preset", "neighbours", "group_size", "rounds", "window", "max_window", "refine", "mask", "seed", "threads")
 
 
 @with_flags(Settings, Resources, only=_OPTIONS)

@@ -17,6 +17,7 @@ class Assumptions(BaseModel):
     unsigned_bytes: bool = False
     orientation: int | None = Field(None, ge=1, le=8)
     flip: str = Field("", pattern="^x?y?z?$")
+    image_flip: str | None = Field(None, pattern="^(x?y?z?|none)$")
     image_decay_time: float = 0.0
     branching_fraction: float | None = Field(None, gt=0, le=1)
     ct_needs_calibration: bool = False
@@ -32,6 +33,7 @@ class Assumptions(BaseModel):
     negative_segment_first: bool = False
     rebinned_sums: bool | None = None
     dead_time_applied: bool | None = None
+    decay_applied: bool | None = None
     # Corrections
     norm_divides: bool = False
     norm_counts_pairs: bool | None = None

@@ -7,6 +7,7 @@ import re
 from datetime import datetime
 from typing import Any
 
+from ...core.errors import warn
 from .assumptions import Assumptions
 from .geometry import MODELS, orientation_name, orientation_of
 from .header import Header
@@ -15,6 +16,16 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _DATE = re.compile(r"\w+\s+(\w{3})\s+([0-9]{1,2})\s+([0-9]{1,2}):([0-9]{2}):([0-9]{2})\s+([0-9]{4})")
 _ISOTOPE = re.compile(r"([A-Za-z]{1,2})-?([0-9]{1,3}m?)|([0-9]{1,3}m?)-?([A-Za-z]{1,2})")
 _MBQ_PER_DOSE_UNIT = {1: 37.0, 2: 1.0}
+_GATED = 4
+_OTHER_MODES = {1: "blank", 5: "moving bed"} | dict.fromkeys(range(6, 9), "transmission")
+_OTHER_MODES |= dict.fromkeys(range(9, 18), "CT or SPECT")
+CORRECTION_KEYS = {
+    "Normalisation": "normalization_applied",
+    "Attenuation": "attenuation_applied",
+    "Scatter": "scatter_correction",
+    "DeadTime": "deadtime_correction_applied",
+    "Decay": "decay_correction_applied",
+}
 _LONGEST_UPTAKE = 60 * 86400  # an injection further from the scan than this is a date left unset
 
 
@@ -43,14 +54,17 @@ def scan_facts(header: Header, assume: Assumptions) -> dict[str, Any]:
 
 def corrections_in_data(header: Header) -> dict[str, bool]:
     """Which corrections the scanner's software has applied to this file."""
-    keys = {
-        "Normalisation": "normalization_applied",
-        "Attenuation": "attenuation_applied",
-        "Scatter": "scatter_correction",
-        "DeadTime": "deadtime_correction_applied",
-        "Decay": "decay_correction_applied",
-    }
-    return {name: header.whole(key, 0) != 0 for name, key in keys.items()}
+    return {name: header.whole(key, 0) != 0 for name, key in CORRECTION_KEYS.items()}
+
+
+def check_fixed_bed_emission(header: Header) -> None:
+    mode, beds = header.whole("acquisition_mode", 0), header.if_readable("number_of_bed_positions")
+    if mode in _OTHER_MODES:
+        raise header.error(f"acquisition_mode is {mode} ({_OTHER_MODES[mode]}), but an emission scan at rest is needed")
+    if beds > 1:
+        raise header.error(f"number_of_bed_positions is {beds:g}, but only one bed position can be reconstructed")
+    if mode == _GATED:
+        warn(f"{header.path}: this scan is gated, and is reconstructed without its gates")
 
 
 def _moment(header: Header, key: str) -> datetime | None:

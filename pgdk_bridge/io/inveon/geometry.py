@@ -33,7 +33,7 @@ INVEON_GEOMETRY = {
 # Where growing x, y and z point in the animal, by subject_orientation.
 _DIRECTIONS = {1: "LAS", 2: "RAI", 3: "RPS", 4: "LPI", 5: "ARS", 6: "PRI", 7: "PLS", 8: "ALI"}
 _AXES = {letter: sign * np.eye(3)[axis] for sign, word in ((1, "RAS"), (-1, "LPI")) for axis, letter in enumerate(word)}
-_DEFAULT_ORIENTATION = 3
+DEFAULT_ORIENTATION = 3
 _POSITIONS = ("prone", "supine", "on the right side", "on the left side")
 
 
@@ -48,7 +48,7 @@ def scanner_of(header: Header, assume: Assumptions) -> BlockScanner:
     )
     depth = assume.depth_of_interaction
     if depth is None:
-        depth = 10 * header.number("depth_of_interaction", INVEON_GEOMETRY["depth_of_interaction"])
+        depth = 10 * header.positive("depth_of_interaction", INVEON_GEOMETRY["depth_of_interaction"])
     if not (0 <= depth < radius < 1000 and 0.1 <= pitch_along <= 20):
         raise header.error(
             f"radius ({radius:g} mm), depth_of_interaction ({depth:g} mm) and axial_crystal_pitch ({pitch_along:g} mm) "
@@ -82,14 +82,15 @@ def scanner_to_world(header: Header, assume: Assumptions) -> np.ndarray:
     """The 4 x 4 matrix from the scanner's axes to NIfTI's (right, anterior, superior), around the scanner's centre."""
     code = orientation_of(header, assume)
     if code is None:
-        code = _DEFAULT_ORIENTATION
+        code = DEFAULT_ORIENTATION
         warn(
             f"{header.path}: subject_orientation does not say how the animal lay, so the image is labelled as "
             f"{orientation_name(code)}; state it with --assume orientation=N (1 to 8)"
         )
-    matrix = np.eye(4)
+    is_image = header.kind in ("image", "mu map")
+    matrix, flip = np.eye(4), assume.image_flip if is_image and assume.image_flip is not None else assume.flip
     for axis, (name, letter) in enumerate(zip("xyz", _DIRECTIONS[code], strict=True)):
-        matrix[:3, axis] = _AXES[letter] * (-1 if name in assume.flip else 1) + 0.0
+        matrix[:3, axis] = _AXES[letter] * (-1 if name in flip else 1) + 0.0
     return matrix
 
 

@@ -8,7 +8,7 @@ from ...core.errors import InputError, warn
 from ...core.grid import Grid
 from ..image import MAX_VALUES, DynamicImage
 from .assumptions import Assumptions
-from .facts import corrections_in_data, scan_facts
+from .facts import CORRECTION_KEYS, corrections_in_data, scan_facts
 from .geometry import placed, scanner_to_world
 from .header import Block, Header
 
@@ -79,7 +79,8 @@ class ImageFile:
             return facts
         done = corrections_in_data(self.header)
         facts["Corrections"] = {
-            name: "by the scanner's software" if is_done else "none" for name, is_done in done.items()
+            name: "by the scanner's software" if done[name] else "none" if key in self.header else "not stated"
+            for name, key in CORRECTION_KEYS.items()
         }
         if "attenuation_applied" in self.header:
             facts["AttenuationCorrection"] = facts["Corrections"]["Attenuation"]

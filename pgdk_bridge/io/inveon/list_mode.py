@@ -91,7 +91,12 @@ class ListModeFile:
             raise InputError(f"{message}; the geometry is wrong, or this is not Inveon list mode")
         if strays > _TOLERATED_SHARE * events:
             warn(f"{message}, and are left out")
-        duration = stream.n_ticks / TICKS_PER_SECOND
+        duration, untagged = (ticks / TICKS_PER_SECOND for ticks in (stream.n_ticks, stream.n_ticks - stream.n_tags))
+        if 0.5 < untagged < 0.9 * duration:  # the scanner tags every tick; a file with few tags shows no gaps
+            warn(
+                f"{path}: {untagged:.3g} of {duration:.4g} s have no time tags, so packets were lost; "
+                "frames that hold those times come out too low"
+            )
         times = self._start + np.minimum(np.arange(len(trues) + 1), duration)
         return Totals(prompts, events - prompts, duration, times, np.concatenate([[0], trues.cumsum()]))
 
