@@ -24,7 +24,7 @@ from pgdk_bridge.simulate.inveon_study import StudyWriter
 from pgdk_bridge.simulate.phantoms import mouse_phantom
 from pgdk_bridge.simulate.scan import simulate_scan
 
-BUDGET = "4GB"
+BUDGET, COARSE = "4GB", (1.55, 1.55, 1.592)
 
 
 def voxels(thousands):
@@ -43,13 +43,13 @@ def frames(n):
 
 
 def events(millions):
-    """From Inveon list mode to one iteration of 3D OSEM, in 33 frames and under a budget."""
+    """From Inveon list mode to one iteration of 3D OSEM on voxels of 1.6 mm, in 33 frames and under a budget."""
     with tempfile.TemporaryDirectory() as name:
         os.environ["PGDK_CACHE"], path = name, Path(name) / "mouse.lst"
         write_events(path, millions)
-        pb.load(path, frames="1x1")  # compiles, and keeps the sensitivity
+        pb.load(path, frames="1x1", voxel_size=COARSE)  # compiles, and keeps the sensitivity
         options = {"method": "osem", "subsets": 16, "iterations": 1, "memory": BUDGET}
-        return seconds(lambda: pb.reconstruct(pb.load(path, frames="33x10"), **options), 1)
+        return seconds(lambda: pb.reconstruct(pb.load(path, frames="33x10", voxel_size=COARSE), **options), 1)
 
 
 def write_events(path, millions):

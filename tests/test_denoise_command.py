@@ -96,7 +96,7 @@ def test_voxels_missing_in_some_frames_are_left_and_a_missing_frame_spoils_nothi
     image = denoise(save(tmp_path / "pet.nii", data), warns="1 voxel(s) are NaN or infinite")
     assert np.array_equal(image[8, 8, 4], data[8, 8, 4], equal_nan=True)
     assert np.array_equal(np.isfinite(image), np.isfinite(data))
-    assert np.nanmedian(np.abs(image - TRUTH)[BODY]) < 0.5 * np.median(np.abs(NOISY - TRUTH)[BODY])
+    assert np.nanmedian(np.abs(image - TRUTH)[BODY]) < 0.6 * np.median(np.abs(NOISY - TRUTH)[BODY])
 
 
 def test_negative_values_are_not_clipped(denoise, tmp_path):

@@ -16,7 +16,7 @@ from .groups import least_correlated_groups
 from .kernel import Kernel
 from .mask import foreground
 from .neighbours import search_planes
-from .refinements import limit_own_weight, twice, whole_curves, without_specks
+from .refinements import few_voters, limit_own_weight, twice, without_specks
 from .region import Region
 from .rounds import merge_rounds, mostly_small, smooth
 from .simplex import fit_weights
@@ -55,8 +55,8 @@ def itepgd_kernel(
         How each round denoises the frames for the next: "multiply" applies the kernel, "kem" calls `kem(kernel)` for
         the reconstructed frames, and "mixed" alternates. `reconstruct` supplies `kem` itself.
     refine
-        False gives the paper's method. True, the default, chooses neighbours by their whole curves instead of by the
-        groups' votes, starts frames of single counts from a slight blur, keeps the multiplied reference sharp, and
+        False gives the paper's method. True, the default, chooses neighbours by whole curves and then by the votes of
+        three large groups, starts frames of single counts from a slight blur, keeps the multiplied reference sharp, and
         limits each voxel's weight on itself.
     mask
         The voxels to compute rows for: an image, "robust" (the default) or the paper's "otsu".
@@ -99,7 +99,7 @@ def itepgd_kernel(
     for turn, groups in enumerate(least_correlated_groups(noisy, group_size, rounds, np.random.default_rng(seed))):
         done = turn + 1
         transposed(denoised, out=planes)
-        voters = whole_curves(planes, len(filled), done) if refine else groups
+        voters = few_voters(planes, groups, done) if refine else groups
         search_planes(region, planes, voters, windows, all_neighbours[turn])
         fit_weights(region.rows, all_neighbours[turn], denoised, noisy, groups, all_weights[turn])
         merge_rounds(all_neighbours[:done], all_weights[:done], region.size, chosen, weights)

@@ -6,10 +6,10 @@ import numpy as np
 from numba import njit, prange
 
 from ..core.errors import InputError
-from ..core.simd import LANES, aligned_zeros, at_most, bits_at_most, count_bits, get, load, lowest_bit, put, splat
+from ..core.simd import LANES, aligned_zeros, at_most, bits_at_most, count_bits, get, put, splat
 from ..core.transpose import transposed
 from .region import Region
-from .selection import bracket, move_smallest_first, scramble
+from .selection import bracket, list_between, move_smallest_first, scramble
 from .windows import RUN, TILE, lay_out_tile, lay_out_window, measure, tiles
 
 _TILES_PER_TASK = 16 * RUN
@@ -84,7 +84,8 @@ def _search_tiles(
     layouts, lengths = np.empty((n_kept, 4, most_vectors), np.int64), np.zeros((n_kept, 2), np.int64)
     paddings = aligned_zeros(n_kept * most_vectors).reshape(n_kept, n_slots)
     all_misses = aligned_zeros(n_kept * most_vectors).reshape(n_kept, n_slots)
-    distances, keys, slots = aligned_zeros(most_vectors).ravel(), np.empty(n_slots, "i8"), np.empty(n_slots, "i4")
+    distances, keys = aligned_zeros(most_vectors).ravel(), np.empty(n_slots, np.int64)
+    slots = np.empty(n_slots + 2 * most_vectors + 4, np.int32)  # see list_between
     guesses = np.full(len(groups), 0.01, np.float32)
     for first in range(0, len(some_tiles), per_run):
         run = some_tiles[first : first + per_run]
@@ -159,12 +160,10 @@ def _list_most_voted(
         _rank_between(misses, n_vectors, np.float32(low), np.float32(high), n - n_low, voxel, layout, keys, slots)
     for tied in range(n - n_low):
         misses[slots[tied]] = low
-    found = 0
-    for vector in range(n_vectors):
-        bits = bits_at_most(get(misses, vector), splat(low))
-        while bits:
-            chosen[found] = layout[0, vector] + lowest_bit(bits)
-            found, bits = found + 1, bits & (bits - 1)
+    found = list_between(misses, n_vectors, np.float32(-2), np.float32(low), slots)
+    for i in range(found):
+        slot = np.uint32(slots[i])
+        chosen[i] = layout[0, slot // LANES] + slot % LANES
     chosen[found:] = -1
 
 
@@ -181,15 +180,11 @@ def _rank_between(
     slots: np.ndarray,
 ) -> None:
     """Put the `n` best slots with low < value <= high first in `slots`."""
-    as_bits, found = values.view(np.int32), 0  # floats of one sign sort as their bits do
-    for vector in range(n_vectors):
-        lanes = load(values, vector * LANES)
-        bits = bits_at_most(lanes, splat(high)) & ~bits_at_most(lanes, splat(low))
-        while bits:
-            lane = lowest_bit(bits)
-            slots[found] = vector * LANES + lane
-            apart = min(layout[1, vector] + (layout[2, vector] + lane) ** 2, 0xFFFF)
-            tie = apart << 16 | scramble(voxel, layout[0, vector] + lane)
-            keys[found] = np.int64(as_bits[vector * LANES + lane]) << 32 | tie
-            found, bits = found + 1, bits & (bits - 1)
+    as_bits = values.view(np.int32)  # floats of one sign sort as their bits do
+    found = list_between(values, n_vectors, low, high, slots)
+    for i in range(found):
+        slot = np.uint32(slots[i])
+        vector, lane = slot // LANES, slot % LANES
+        apart = min(layout[1, vector] + (layout[2, vector] + lane) ** 2, 0xFFFF)
+        keys[i] = np.int64(as_bits[slot]) << 32 | apart << 16 | scramble(voxel, layout[0, vector] + lane)
     move_smallest_first(keys, slots, found, n)

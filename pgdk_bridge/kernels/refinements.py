@@ -8,10 +8,10 @@ from ..operators.blur import GaussianBlur
 from ..operators.product import multiply
 from .region import Region
 
-_LINEAR_ROUNDS = 2
+_LINEAR_ROUNDS, _VOTERS = 2, 3
 _SPECK_FWHM = 2.355  # voxels
 # Between these shares of a frame's sum of squares, what a slight blur takes out goes from being kept to being dropped.
-_MOSTLY_SIGNAL, _MOSTLY_SPECKS = 0.4, 0.6
+_MOSTLY_SIGNAL, _MOSTLY_SPECKS = 0.45, 0.65
 
 
 def without_specks(region: Region, noisy: np.ndarray) -> np.ndarray:
@@ -34,16 +34,20 @@ def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return np.minimum(of_part / np.maximum(of_whole, 1e-200), 1).astype(np.float32)
 
 
-def whole_curves(planes: np.ndarray, n_frames: int, round_number: int) -> np.ndarray:
-    """One group that holds all frames, by which to choose neighbours. Puts `planes` on this round's scale.
+def few_voters(planes: np.ndarray, groups: np.ndarray, round_number: int) -> np.ndarray:
+    """The groups of frames that vote on this round's neighbours. Puts `planes` on this round's scale.
 
-    In a vote, the many frames in which two tissues look alike outweigh the few that tell them apart, such as those of
-    the blood's peak. The first rounds compare activity, in which such a peak stands out. Later ones compare its square
-    root, in which counting noise is as large in dim tissue as in bright.
+    Among many small groups, those in which two tissues look alike outvote the few that tell them apart, such as by the
+    blood's peak. So the first rounds compare whole curves, in activity, where such a peak stands out. Later ones have
+    three large groups, so that no voxel is chosen for having like noise, and compare the square root of activity, in
+    which counting noise is as large in dim tissue as in bright.
     """
-    if round_number > _LINEAR_ROUNDS:
-        _signed_root(planes)
-    return np.arange(n_frames)[None]
+    n_frames = int(groups.max()) + 1
+    if round_number <= _LINEAR_ROUNDS:
+        return np.arange(n_frames)[None]
+    _signed_root(planes)
+    n_voters = min(_VOTERS, len(groups))
+    return np.resize(groups, (n_voters, -(-n_frames // n_voters)))
 
 
 @njit(cache=True, parallel=True)

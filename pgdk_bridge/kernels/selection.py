@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ..core.simd import LANES, bits_at_most, count_bits, load, splat
+from ..core.simd import LANES, bits_at_most, count_bits, load, lowest_bit, splat
 
 # So few values between two thresholds are cheaper to rank than to narrow down.
-_FEW = 10
+_FEW = 24
 _MOST_PASSES = 16
 
 
@@ -53,23 +53,55 @@ def bracket(values: np.ndarray, n_vectors: int, n: int, guess: float) -> tuple[A
 
 
 @njit(cache=True)
+def list_between(values: np.ndarray, n_vectors: int, low: float, high: float, slots: np.ndarray) -> int:
+    """Put the positions with low < value <= high into `slots`, and return their number.
+
+    `slots` needs room for all positions, two more per vector, and four. Vectors with a hit are noted at its end first,
+    and hits are written four at a time, since a branch on each would mostly be mispredicted.
+    """
+    notes = at = np.uint64(n_vectors * LANES + 4)
+    for vector in range(n_vectors):
+        lanes = load(values, vector * LANES)
+        bits = bits_at_most(lanes, splat(high)) & ~bits_at_most(lanes, splat(low))
+        slots[at], slots[at + np.uint64(1)] = vector * LANES, bits
+        at += np.uint64(2 * (bits != 0))
+    found = 0
+    for note in range(notes, at, np.uint64(2)):
+        first, bits, place = slots[note], np.int64(slots[note + np.uint64(1)]), np.uint64(found)
+        found += count_bits(bits)
+        while bits:
+            for ahead in range(4):
+                slots[place + np.uint64(ahead)], bits = first + lowest_bit(bits), bits & (bits - 1)
+            place += np.uint64(4)
+    return found
+
+
+@njit(cache=True)
 def move_smallest_first(keys: np.ndarray, items: np.ndarray, length: int, n: int) -> None:
     """Reorder the first `length` keys, and their items, so that the `n` smallest come first."""
-    left, right = 0, length - 1
-    while left < right and left < n <= right:
-        pivot, i, j = keys[(left + right) // 2], left, right
-        while i <= j:
-            while keys[i] < pivot:
-                i += 1
-            while keys[j] > pivot:
-                j -= 1
-            if i <= j:
-                keys[i], keys[j], items[i], items[j] = keys[j], keys[i], items[j], items[i]
-                i, j = i + 1, j - 1
-        if n <= j:
-            right = j
+    left, right = 0, length
+    while left < n < right:
+        a, b, c = keys[left], keys[(left + right) // 2], keys[right - 1]
+        pivot = max(min(a, b), min(max(a, b), c))
+        split = _move_below(keys, items, left, right, pivot)
+        if split == left:  # the pivot is the smallest, so its equals go first
+            left = _move_below(keys, items, left, right, pivot + 1)
+        elif split < n:
+            left = split
         else:
-            left = i
+            right = split
+
+
+@njit(cache=True, inline="always")
+def _move_below(keys: np.ndarray, items: np.ndarray, left: int, right: int, limit: int) -> Any:
+    """Move the keys under `limit` to the front of a range, with no branch to mispredict. Returns where they end."""
+    end = np.uint64(left)
+    for i in range(np.uint64(left), np.uint64(right)):
+        key, item = keys[i], items[i]
+        keys[i], items[i] = keys[end], items[end]
+        keys[end], items[end] = key, item
+        end += np.uint64(key < limit)
+    return np.int64(end)
 
 
 @njit(cache=True, inline="always")

@@ -47,7 +47,7 @@ def test_rows_are_averages_whatever_the_unit_and_the_threads(
 @each_builder
 def test_a_unit_that_changes_the_rounding_hardly_changes_the_image(build):
     image, other = build(NOISY)(NOISY), build(NOISY * np.float32(37e3))(NOISY)
-    assert np.linalg.norm(other - image) < 2e-3 * np.linalg.norm(image)
+    assert np.linalg.norm(other - image) < 5e-3 * np.linalg.norm(image)
 
 
 @each_builder

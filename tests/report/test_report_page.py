@@ -100,6 +100,7 @@ def test_text_from_files_stays_text(show, browser, good):
 
 
 @pytest.mark.parametrize(("shape", "n_frames", "method"), [((30,), 3, "itepgdk"), ((5, 1, 6), 1, "osem")])
+@pytest.mark.filterwarnings("ignore:the image has one axis")
 def test_odd_shapes_get_a_report(tmp_path, shape, n_frames, method):
     rng = np.random.default_rng(0)
     P = pb.as_operator(scipy.sparse.csr_array(rng.random((40, 30))), in_shape=shape, out_shape=(40,))
