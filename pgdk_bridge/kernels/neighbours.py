@@ -9,7 +9,7 @@ from ..core.errors import InputError
 from ..core.simd import LANES, aligned_zeros, at_most, bits_at_most, count_bits, get, put, splat
 from ..core.transpose import transposed
 from .region import Region
-from .selection import bracket, list_between, move_smallest_first, scramble
+from .selection import bracket, count_below, list_between, move_below, move_smallest_first, scramble
 from .windows import RUN, TILE, lay_out_tile, lay_out_window, measure, tiles
 
 _TILES_PER_TASK = 16 * RUN
@@ -182,9 +182,19 @@ def _rank_between(
     """Put the `n` best slots with low < value <= high first in `slots`."""
     as_bits = values.view(np.int32)  # floats of one sign sort as their bits do
     found = list_between(values, n_vectors, low, high, slots)
+    worst = 0
+    for i in range(np.uint64(found)):
+        slot = np.uint32(slots[i])
+        apart = min(layout[1, slot // LANES] + (layout[2, slot // LANES] + slot % LANES) ** 2, 0xFFFF)
+        keys[i], worst = np.int64(as_bits[slot]) << 32 | apart << 16, max(worst, as_bits[slot])
+    # Of many that tie with the worst, such as an empty background, only those near by can be needed.
+    radius = 2
+    while found > 2 * n + 32 and radius < 10:
+        limit, radius = np.int64(worst) << 32 | radius * radius << 16, radius + 1
+        if count_below(keys, found, limit) >= n:
+            found = move_below(keys, slots, 0, found, limit)
+            break
     for i in range(found):
         slot = np.uint32(slots[i])
-        vector, lane = slot // LANES, slot % LANES
-        apart = min(layout[1, vector] + (layout[2, vector] + lane) ** 2, 0xFFFF)
-        keys[i] = np.int64(as_bits[slot]) << 32 | apart << 16 | scramble(voxel, layout[0, vector] + lane)
+        keys[i] |= scramble(voxel, layout[0, slot // LANES] + slot % LANES)
     move_smallest_first(keys, slots, found, n)

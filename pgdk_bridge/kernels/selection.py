@@ -27,14 +27,15 @@ def bracket(values: np.ndarray, n_vectors: int, n: int, guess: float) -> tuple[A
     Values are 0 or more, and infinite ones are padding. A good `guess` saves passes, but never changes what is chosen.
     """
     low, high, n_low, n_high = np.float32(-1), np.float32(3e38), 0, -1
-    threshold = np.float32(guess)
+    threshold, stalled = np.float32(guess), 0
     for attempt in range(_MOST_PASSES):
         count = _count(values, n_vectors, threshold)
+        stalled = stalled + 1 if count in (n_low, n_high) else 0  # equal values cannot be parted
         if count < n:
             low, n_low = threshold, count
         else:
             high, n_high = threshold, count
-        if n_high == n or high == 0 or (n_high > 0 and n_high - n_low <= _FEW):
+        if n_high == n or high == 0 or (n_high > 0 and (n_high - n_low <= _FEW or (stalled > 2 and low >= 0))):
             break
         # The count grows about as the square of a squared distance. Aim a little past n, to get it between the two.
         aim = n + (0.3 * _FEW if count < n else -0.3 * _FEW)
@@ -83,9 +84,9 @@ def move_smallest_first(keys: np.ndarray, items: np.ndarray, length: int, n: int
     while left < n < right:
         a, b, c = keys[left], keys[(left + right) // 2], keys[right - 1]
         pivot = max(min(a, b), min(max(a, b), c))
-        split = _move_below(keys, items, left, right, pivot)
+        split = move_below(keys, items, left, right, pivot)
         if split == left:  # the pivot is the smallest, so its equals go first
-            left = _move_below(keys, items, left, right, pivot + 1)
+            left = move_below(keys, items, left, right, pivot + 1)
         elif split < n:
             left = split
         else:
@@ -93,7 +94,7 @@ def move_smallest_first(keys: np.ndarray, items: np.ndarray, length: int, n: int
 
 
 @njit(cache=True, inline="always")
-def _move_below(keys: np.ndarray, items: np.ndarray, left: int, right: int, limit: int) -> Any:
+def move_below(keys: np.ndarray, items: np.ndarray, left: int, right: int, limit: int) -> Any:
     """Move the keys under `limit` to the front of a range, with no branch to mispredict. Returns where they end."""
     end = np.uint64(left)
     for i in range(np.uint64(left), np.uint64(right)):
@@ -102,6 +103,14 @@ def _move_below(keys: np.ndarray, items: np.ndarray, left: int, right: int, limi
         keys[end], items[end] = key, item
         end += np.uint64(key < limit)
     return np.int64(end)
+
+
+@njit(cache=True)
+def count_below(keys: np.ndarray, length: int, limit: int) -> int:
+    count = 0
+    for i in range(np.uint64(length)):
+        count += keys[i] < limit
+    return count
 
 
 @njit(cache=True, inline="always")

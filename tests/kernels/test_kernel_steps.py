@@ -44,6 +44,15 @@ def test_ties_go_to_the_nearer_voxel_and_favour_no_direction():
     assert np.abs(offsets.mean((1, 2))).max() < 0.015  # always the same two of the four would give 0.18
 
 
+def test_of_an_empty_background_the_nearest_voxels_fill_a_row():
+    inside = np.zeros((15, 15, 15), bool)
+    inside[6:9, 6:9, 6:9] = True
+    region, centre = Region(inside, 15), 7 * 225 + 7 * 15 + 7
+    features = np.float32(inside.reshape(-1, 1) * np.random.default_rng(0).uniform(1, 1.2, (inside.size, 4)))
+    row = nearest_neighbours(region, features, np.arange(4)[None], 15, 57)[region.rows == centre][0]
+    assert set(row) == set(np.flatnonzero(((np.indices(inside.shape) - 7) ** 2).sum(0) <= 5))
+
+
 def problem(n_rows, n, n_frames, spread=0.3):
     rng = np.random.default_rng(n_frames)
     noisy = rng.gamma(4, 0.25, (300, n_frames)).astype(np.float32)
