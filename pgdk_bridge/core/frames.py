@@ -78,3 +78,8 @@ def _check_order(start: np.ndarray, duration: np.ndarray) -> None:
         f"but frame {frame + 1} starts at {start[frame + 1]:g} s"
         + ("; the durations look like end times" if looks_like_ends else "")
     )
+
+
+def mean_decay(frames: Frames, rate: float) -> np.ndarray:
+    """The mean of exp(-rate t) over each frame."""
+    return np.exp(-rate * frames.start) * -np.expm1(-rate * frames.duration) / (rate * frames.duration)

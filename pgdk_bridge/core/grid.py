@@ -77,3 +77,9 @@ def _voxel_to_projector(voxel_size: Any, origin: Any) -> np.ndarray:
     affine, axes = np.eye(4), np.arange(len(voxel_size))
     affine[axes, axes], affine[axes, 3] = voxel_size, origin
     return affine
+
+
+def covering_shape(grid: Grid, voxel_size: Any) -> Shape:
+    """How many voxels of another size span the field of `grid`."""
+    counts = np.ceil(np.multiply(grid.shape, grid.voxel_size) / voxel_size - 0.01)
+    return tuple(counts.clip(1, 1e6).astype(int).tolist())

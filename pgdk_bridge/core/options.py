@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from .errors import InputError
 
@@ -40,6 +40,10 @@ class Options(BaseModel):
     def given(self) -> dict[str, Any]:
         """The options that have a value."""
         return {name: value for name, value in self if value is not None}
+
+
+def option(help_text: str, metavar: str | None = None, **limits: Any) -> Any:
+    return Field(None, description=help_text, json_schema_extra={"metavar": metavar}, **limits)
 
 
 def check_names(given: Collection[Any], known: Collection[str]) -> None:

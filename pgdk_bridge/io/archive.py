@@ -8,7 +8,7 @@ from ..core.checks import checked_shape
 from ..core.errors import InputError
 from ..core.files import PathName, about, read_npz, write_npz
 from ..core.frames import Frames
-from ..core.grid import Grid
+from ..core.grid import Grid, covering_shape
 from ..core.options import check_names
 from ..operators.lines import LineProjector
 from ..recon.sinogram import SinogramScan
@@ -38,7 +38,7 @@ def scan_from_arrays(arrays: dict[str, Any], *, shape: Any = None, voxel_size: A
     small = {key: np.squeeze(value) for key, value in arrays.items() if key not in ("counts", "factors", "background")}
     grid = Grid(image_shape, small["voxel_size"], origin=small.get("origin"), affine=small.get("affine"))
     if shape is None and voxel_size is not None:  # the field stays the same, and a single plane stays one
-        fitting = np.ceil(np.multiply(grid.shape, grid.voxel_size) / voxel_size - 0.01).clip(1, 1e6).astype(int)
+        fitting = covering_shape(grid, voxel_size)
         shape = tuple(np.where(np.equal(grid.shape, 1), 1, fitting).tolist())
     if shape is not None:
         grid = grid.resized(shape=shape, voxel_size=voxel_size)

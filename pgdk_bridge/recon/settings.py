@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 
 from ..core.checks import squeezed
 from ..core.errors import InputError, warn
-from ..core.options import Options
+from ..core.options import Options, option
 
 if TYPE_CHECKING:
     from .scan import Scan
@@ -37,32 +37,28 @@ KERNEL_SETTINGS = {
 }
 
 
-def _option(help_text: str, metavar: str | None = None, **limits: Any) -> Any:
-    return Field(None, description=help_text, json_schema_extra={"metavar": metavar}, **limits)
-
-
 class Settings(Options):
-    method: Method | None = _option("How to reconstruct. Default: itepgdk.")
-    preset: Literal["paper"] | None = _option("Take the settings that are left out from the itePGDK paper.")
-    psf: float | None = _option("FWHM of the scanner's blur, to model it. Default: 0, none.", "MM", ge=0)
-    subsets: int | None = _option("Ordered subsets. Default: up to 10 in 2D, 16 in 3D.", "N", ge=1)
-    iterations: Annotated[int, Field(ge=1)] | Literal["auto"] | None = _option(
+    method: Method | None = option("How to reconstruct. Default: itepgdk.")
+    preset: Literal["paper"] | None = option("Take the settings that are left out from the itePGDK paper.")
+    psf: float | None = option("FWHM of the scanner's blur, to model it. Default: 0, none.", "MM", ge=0)
+    subsets: int | None = option("Ordered subsets. Default: up to 10 in 2D, 16 in 3D.", "N", ge=1)
+    iterations: Annotated[int, Field(ge=1)] | Literal["auto"] | None = option(
         "Passes through the data. Default: auto, chosen for each frame.", "N"
     )
-    seed: int | None = _option("Seed of every random choice. Default: 0.", "N", ge=0)
-    neighbours: int | None = _option("Voxels that each voxel draws on. Default: 100.", "N", ge=1)
-    group_size: int | None = _option("Frames per group in itePGDK. Default: 4.", "N", ge=3)
-    rounds: int | None = _option("Rounds of itePGDK. Default: 10.", "N", ge=1)
-    window: int | None = _option("Side of the search window, odd; 0 is the whole image. Default: 11.", "VOXELS", ge=0)
-    max_window: int | None = _option("Side that itePGDK's window may grow to. Default: 15.", "VOXELS", ge=0)
-    reference: Literal["multiply", "kem", "mixed"] | None = _option(
+    seed: int | None = option("Seed of every random choice. Default: 0.", "N", ge=0)
+    neighbours: int | None = option("Voxels that each voxel draws on. Default: 100.", "N", ge=1)
+    group_size: int | None = option("Frames per group in itePGDK. Default: 4.", "N", ge=3)
+    rounds: int | None = option("Rounds of itePGDK. Default: 10.", "N", ge=1)
+    window: int | None = option("Side of the search window, odd; 0 is the whole image. Default: 11.", "VOXELS", ge=0)
+    max_window: int | None = option("Side that itePGDK's window may grow to. Default: 15.", "VOXELS", ge=0)
+    reference: Literal["multiply", "kem", "mixed"] | None = option(
         "How itePGDK denoises the frames between rounds. Default: multiply."
     )
-    reference_updates: int | None = _option("EM updates per round with reference kem. Default: 150.", "N", ge=1)
-    refine: bool | None = _option("Use this package's refinements of itePGDK. Default: yes; no with --preset paper.")
-    mask: Path | Any = _option("Voxels to compute the kernel for: robust (default), otsu, or a NIfTI image.", "MASK")
-    composites: int | None = _option("Composite frames of kernel, deepkernel and pgdk. Default: 6.", "N", ge=1)
-    kernel: Path | Any = _option("Use this saved kernel instead of building one.", "K.npz")
+    reference_updates: int | None = option("EM updates per round with reference kem. Default: 150.", "N", ge=1)
+    refine: bool | None = option("Use this package's refinements of itePGDK. Default: yes; no with --preset paper.")
+    mask: Path | Any = option("Voxels to compute the kernel for: robust (default), otsu, or a NIfTI image.", "MASK")
+    composites: int | None = option("Composite frames of kernel, deepkernel and pgdk. Default: 6.", "N", ge=1)
+    kernel: Path | Any = option("Use this saved kernel instead of building one.", "K.npz")
 
     def chosen_for(self, scan: "Scan") -> "Settings":
         """These settings with a value for all that the method reads, and for nothing else."""
@@ -116,9 +112,9 @@ class Settings(Options):
 class Resources(Options):
     """How the work is spread. None of these changes the image."""
 
-    threads: int | None = _option("The most threads to use. Default: all.", "N", ge=1)
-    memory: float | str | None = _option("Memory to stay under, as in 8GB. Default: 80% of the machine's.", "SIZE")
-    scheduler: str | None = _option("Address of a Dask scheduler whose workers reconstruct the frames.", "ADDRESS")
+    threads: int | None = option("The most threads to use. Default: all.", "N", ge=1)
+    memory: float | str | None = option("Memory to stay under, as in 8GB. Default: 80% of the machine's.", "SIZE")
+    scheduler: str | None = option("Address of a Dask scheduler whose workers reconstruct the frames.", "ADDRESS")
 
     @field_validator("memory")
     @classmethod

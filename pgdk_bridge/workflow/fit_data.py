@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.errors import InputError, warn
 from ..core.files import about
-from ..core.frames import Frames
+from ..core.frames import Frames, mean_decay
 from ..io.curves import read_curves, unit_factor
 from ..io.image import DynamicImage, is_nifti
 from ..io.inveon.header import is_inveon
@@ -114,7 +114,7 @@ def decay_factors(frames: Frames, half_life: float) -> np.ndarray:
     rate = np.log(2) / half_life
     if rate * np.abs([frames.start, frames.end]).max() > 30:
         raise InputError(f"--half-life is in seconds, and {half_life:g} s leaves no activity by {frames.end[-1]:g} s")
-    return rate * frames.duration * np.exp(rate * frames.start) / -np.expm1(-rate * frames.duration)
+    return 1 / mean_decay(frames, rate)
 
 
 def load_fit_data(source: FitSource) -> FitData:

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.errors import InputError, warn
 from ..core.files import about
 from ..core.frames import Frames
-from ..core.grid import Grid
+from ..core.grid import Grid, covering_shape
 from ..io.inveon.assumptions import Assumptions
 from ..io.inveon.counts import SinogramCounts
 from ..io.inveon.facts import check_fixed_bed_emission, corrections_in_data, scan_facts
@@ -142,12 +142,11 @@ class RawData:
         }
 
     def _chosen_grid(self) -> Grid:
-        layout, shape, voxel_size = self._binning.counts, self._options.shape, self._options.voxel_size
+        layout, voxel_size = self._binning.counts, self._options.voxel_size
+        shape: tuple[int, ...] | None = self._options.shape
         grid = usual_grid(layout.scanner, layout.n_radial)
         if shape is None and voxel_size is not None:
-            shape = tuple(
-                np.ceil(np.multiply(grid.shape, grid.voxel_size) / voxel_size - 0.01).clip(1, 1e6).astype(int).tolist()
-            )
+            shape = covering_shape(grid, voxel_size)
         if shape is not None and prod(shape) > _MOST_VOXELS:
             raise InputError(
                 f"an image of shape {shape} is over the limit of {_MOST_VOXELS} voxels; voxel_size is in mm"

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.errors import InputError, warn
 from ..core.files import about
-from ..core.frames import Frames
+from ..core.frames import Frames, mean_decay
 from ..io.inveon.assumptions import Assumptions
 from ..io.inveon.list_mode import ListModeFile
 from ..io.inveon.sinogram import SinogramFile
@@ -78,8 +78,7 @@ class TimeCorrections:
                 f"with a half-life of {self._half_life:g} s, the frames lie over {_MOST_HALF_LIVES} half-lives from "
                 f"the time {self._decay_to:g} s that decay is corrected to; both are in seconds"
             )
-        mean_decay = np.exp(-rate * frames.start) * -np.expm1(-rate * frames.duration) / (rate * frames.duration)
-        return live * np.exp(rate * self._decay_to) * np.where(self._decay_done, 1, mean_decay)
+        return live * np.exp(rate * self._decay_to) * np.where(self._decay_done, 1, mean_decay(frames, rate))
 
 
 def _warn_if_raw(file: ListModeFile | SinogramFile, correction: str, assumption: str) -> None:
