@@ -14,12 +14,12 @@ import numpy as np
 
 import pgdk_bridge as pb
 from pgdk_bridge.core.errors import muted_warnings
+from pgdk_bridge.fitting.data import FitSource
+from pgdk_bridge.fitting.outcome import FitOutcome
+from pgdk_bridge.fitting.run import run_fit
 from pgdk_bridge.io.image import write_volume
 from pgdk_bridge.kinetics.registry import kinetic_models
 from pgdk_bridge.simulate.scan import BLUR_MM, simulate_scan
-from pgdk_bridge.workflow.fit import run_fit
-from pgdk_bridge.workflow.fit_data import FitSource
-from pgdk_bridge.workflow.fit_outcome import FitOutcome
 
 COUNTS = 1.5e6
 # K1, k2 and k3 of FDG

@@ -11,7 +11,7 @@ import numpy as np
 
 import pgdk_bridge as pb
 from pgdk_bridge.simulate.inveon.phantoms import cylinder
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Acquisition, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
 from pgdk_bridge.simulate.inveon.study import StudyWriter
 from pgdk_bridge.simulate.phantoms import mouse_phantom
 from pgdk_bridge.simulate.scan import VOXEL_MM, parallel_lines, simulate_scan
@@ -31,7 +31,7 @@ def scans(folder, size=128, events=4e6):
     yield "2D TOF sinograms", pb.SinogramScan(P, counts, pb.Frames.parse("8x1"))
 
     frames = pb.Frames.parse("4x10")
-    acquisition = Acquisition(cylinder(frames), SCANNERS["small"], Physics(), events, 1)
+    acquisition = MonteCarloScan(cylinder(frames), SCANNERS["small"], Physics(), events, 1)
     StudyWriter(acquisition, folder, "s").write((".lst", ".nrm"))
     yield "3D list mode", pb.load(folder / "s.lst", frames=frames, norm=folder / "s.nrm")
     yield "3D rebinned sinograms", pb.load(folder / "s.lst", frames=frames, norm=folder / "s.nrm", rebin="ssrb")

@@ -20,7 +20,7 @@ import pgdk_bridge as pb
 from pgdk_bridge.scanners.inveon import write
 from pgdk_bridge.scanners.inveon.packets import TICKS_PER_SECOND, PacketStream
 from pgdk_bridge.simulate.inveon.phantoms import mouse
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Acquisition, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
 from pgdk_bridge.simulate.inveon.study import StudyWriter
 from pgdk_bridge.simulate.phantoms import mouse_phantom
 from pgdk_bridge.simulate.scan import simulate_scan
@@ -56,7 +56,7 @@ def events(millions):
 def write_events(path, millions):
     """Two million traced events, used again and again, each time turned about the axis and shifted along it."""
     scanner, rng = SCANNERS["inveon"], np.random.default_rng(0)
-    traced = Acquisition(mouse(pb.Frames([600], [60])), scanner, Physics(), 2e6, seed=0)
+    traced = MonteCarloScan(mouse(pb.Frames([600], [60])), scanner, Physics(), 2e6, seed=0)
     StudyWriter(traced, path.parent, path.stem).write([".lst"])
     crystals = np.concatenate([np.stack([c.first, c.second])[:, c.prompt] for c in PacketStream(path)], 1)
     ticks = np.linspace(0, 330 * TICKS_PER_SECOND, 1001).astype(int)

@@ -16,8 +16,8 @@ import numpy as np
 
 import pgdk_bridge as pb
 from pgdk_bridge.simulate.inveon import scores
-from pgdk_bridge.simulate.inveon.phantoms import Phantom, Region, cylinder, mouse
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Acquisition, Physics
+from pgdk_bridge.simulate.inveon.phantoms import Solid, SolidPhantom, cylinder, mouse
+from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
 from pgdk_bridge.simulate.inveon.study import StudyWriter
 from pgdk_bridge.workflow.calibrate import calibrate
 from pgdk_bridge.workflow.jobs import reconstruct_file
@@ -28,7 +28,7 @@ POINTS = [(0.3, -0.4, 0.2), (11.2, 4.1, -30.5), (-6.3, 17.7, 12.4), (-19.1, -9.6
 
 def simulate(folder, name, phantom, physics, counts, scanner, endings):
     """The activity, and the options that reconstruct the study with every correction."""
-    acquisition = Acquisition(phantom, SCANNERS[scanner], physics, counts, seed=0)
+    acquisition = MonteCarloScan(phantom, SCANNERS[scanner], physics, counts, seed=0)
     StudyWriter(acquisition, folder, name).write([".lst", ".nrm", ".atn", "_sct.scn", *endings])
     files = {"norm": ".nrm", "attenuation": ".atn", "scatter": "_sct.scn", "dead_time": "_dead_time.csv"}
     return acquisition.activity, {option: folder / f"{name}{ending}" for option, ending in files.items()}
@@ -39,8 +39,8 @@ def osem(path, iterations, **options):
 
 
 def run_points(folder, arguments):
-    regions = tuple(Region("point", centre, (0.15, 0.15, 0.15)) for centre in POINTS)
-    phantom = Phantom(regions, pb.Frames.parse("10"), {"point": np.ones(1)}, mu=0)
+    regions = tuple(Solid("point", centre, (0.15, 0.15, 0.15)) for centre in POINTS)
+    phantom = SolidPhantom(regions, pb.Frames.parse("10"), {"point": np.ones(1)}, mu=0)
     _, options = simulate(folder, "points", phantom, Physics(), 2e5, arguments.scanner, [".scn"])
     for ending in (".lst", ".scn"):
         result = osem(folder / f"points{ending}", 3, **options)
@@ -68,8 +68,8 @@ def run_cylinder(folder, arguments):
         print(f"{name} against .lst: {whole:+.1%} in the mean, at most {worst:.1%} in any part")
     calibration = folder / "calibration.json"
     calibrate(folder / "cylinder.scn", calibration, activity=activity, overwrite=True, **from_header)
-    rod = Region("water", (6, -4, 10), (10, 10, 20), is_cylinder=True)
-    second = Phantom((rod,), pb.Frames.parse("60"), {"water": np.ones(1)})
+    rod = Solid("water", (6, -4, 10), (10, 10, 20), is_cylinder=True)
+    second = SolidPhantom((rod,), pb.Frames.parse("60"), {"water": np.ones(1)})
     activity, options = simulate(folder, "cylinder", second, Physics(), 1e6, arguments.scanner, ["_ct.img"])
     options |= {"attenuation": folder / "cylinder_ct.img", "calibration": calibration}
     result = osem(folder / "cylinder.lst", 3, **options)

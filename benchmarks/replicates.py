@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.simulate.kinetics import Tissue, organ_curves
 
 PSF_MM = 4

@@ -18,8 +18,8 @@ import numpy as np
 from scipy import ndimage
 
 import pgdk_bridge as pb
-from pgdk_bridge.simulate.inveon.phantoms import Phantom, rat
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Acquisition, Physics
+from pgdk_bridge.simulate.inveon.phantoms import SolidPhantom, rat
+from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
 from pgdk_bridge.simulate.inveon.study import StudyWriter
 from pgdk_bridge.simulate.petsird import brain, truth
 
@@ -29,7 +29,7 @@ HEAD_FRAMES = "60,240,600,1200"
 class Study(NamedTuple):
     """The first of `tissues` is the warm level."""
 
-    phantom: Phantom
+    phantom: SolidPhantom
     scatter_fraction: float
     scan: Path
     unscattered: Path
@@ -39,7 +39,7 @@ class Study(NamedTuple):
 
 def rat_study(folder, arguments):
     phantom = rat(pb.Frames.parse("600"))
-    acquisition = Acquisition(phantom, SCANNERS[arguments.scanner], Physics(), arguments.counts, arguments.seed)
+    acquisition = MonteCarloScan(phantom, SCANNERS[arguments.scanner], Physics(), arguments.counts, arguments.seed)
     StudyWriter(acquisition, folder, "rat").write([".lst", "_unscattered.lst", ".nrm", "_mu.img"])
     files = {"norm": ".nrm", "attenuation": "_mu.img", "dead_time": "_dead_time.csv"}
     options = {option: folder / f"rat{ending}" for option, ending in files.items()}
@@ -51,7 +51,7 @@ def head_study(folder, arguments):
     from pgdk_bridge.simulate.petsird.list_mode import write_list_mode
 
     phantom = brain.head(pb.Frames.parse(HEAD_FRAMES))
-    acquisition = Acquisition(phantom, brain.SCANNER, brain.PHYSICS, arguments.counts, arguments.seed)
+    acquisition = MonteCarloScan(phantom, brain.SCANNER, brain.PHYSICS, arguments.counts, arguments.seed)
     paths = folder / "head.petsird", folder / "head_unscattered.petsird"
     write_list_mode(acquisition, *paths)
     truth.write_truth(acquisition, folder, "head")

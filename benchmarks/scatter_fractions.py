@@ -10,7 +10,7 @@ import numpy as np
 
 import pgdk_bridge as pb
 from pgdk_bridge.simulate.inveon.scan import SCANNERS, Physics
-from pgdk_bridge.simulate.monte_carlo.phantom import MU_WATER, Phantom, Region
+from pgdk_bridge.simulate.monte_carlo.phantom import MU_WATER, Solid, SolidPhantom
 from pgdk_bridge.simulate.monte_carlo.photons import FIRST, ORDER, SECOND, Tracer
 
 # Radius and length of the cylinder, and how far below its axis the line source lies, in mm.
@@ -21,9 +21,11 @@ SCANNER = SCANNERS["inveon"]
 
 
 def nema_phantom(radius, length, offset):
-    body = Region("plastic", (0, 0, 0), (radius, radius, length / 2), is_cylinder=True)
-    line = Region("source", (0, offset, 0), (1, 1, length / 2 - 5), is_cylinder=True)
-    return Phantom((body, line), pb.Frames.parse("1"), {"plastic": np.zeros(1), "source": np.ones(1)}, MU_POLYETHYLENE)
+    body = Solid("plastic", (0, 0, 0), (radius, radius, length / 2), is_cylinder=True)
+    line = Solid("source", (0, offset, 0), (1, 1, length / 2 - 5), is_cylinder=True)
+    return SolidPhantom(
+        (body, line), pb.Frames.parse("1"), {"plastic": np.zeros(1), "source": np.ones(1)}, MU_POLYETHYLENE
+    )
 
 
 def distance_from(pairs, point):

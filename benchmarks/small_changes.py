@@ -101,7 +101,7 @@ def run_mouse(folder, arguments):
     mouse = phantoms.mouse(FRAMES)
     radius = 3.3 if arguments.scanner == "small" else 1.7
     hosts = {"burst": ("body", (0, 2, 28)), "washout": ("liver", (3, 2, 1))}
-    regions = tuple(phantoms.Region(name, centre, (radius,) * 3) for name, (_, centre) in hosts.items())
+    regions = tuple(phantoms.Solid(name, centre, (radius,) * 3) for name, (_, centre) in hosts.items())
     unchanged = {name: mouse.curves[host] for name, (host, _) in hosts.items()}
     curves = {name: changed(curve, name) for name, curve in unchanged.items()}
     phantom = replace(mouse, regions=mouse.regions + regions, curves=dict(mouse.curves) | curves)

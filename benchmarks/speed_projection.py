@@ -20,7 +20,7 @@ from pgdk_bridge.scanners.cylindrical.projector import BlockProjector
 from pgdk_bridge.scanners.inveon.geometry import usual_grid
 from pgdk_bridge.scanners.inveon.packets import PacketStream
 from pgdk_bridge.simulate.inveon.phantoms import mouse
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Acquisition, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
 from pgdk_bridge.simulate.inveon.study import StudyWriter
 from pgdk_bridge.simulate.phantoms import mouse_phantom
 from pgdk_bridge.simulate.scan import VOXEL_MM, simulate_archive
@@ -63,7 +63,7 @@ def volumes():
     """Six frames of a mouse on the Inveon, each with 750,000 events: the mean frame of 25 million in 33."""
     with tempfile.TemporaryDirectory() as name, patch.dict(os.environ, PGDK_CACHE=name):
         phantom = mouse(pb.Frames(600 + 60 * np.arange(6), [60] * 6))
-        StudyWriter(Acquisition(phantom, SCANNER, Physics(), 4.5e6, seed=0), Path(name), "mouse").write([".lst"])
+        StudyWriter(MonteCarloScan(phantom, SCANNER, Physics(), 4.5e6, seed=0), Path(name), "mouse").write([".lst"])
         scan = pb.load(Path(name) / "mouse.lst", frames=phantom.frames)
         list_mode(scan, Path(name) / "mouse.lst")
         sinogram(scan.grid)

@@ -11,7 +11,7 @@ from typer.main import get_command
 
 import pgdk_bridge as pb
 from pgdk_bridge.cli.main import build_app
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 
 README = DOCS.parent / "README.md"
 PAGES = [README, DOCS.parent / "notebooks/README.md", *sorted(DOCS.glob("*.md"))]

@@ -16,12 +16,12 @@ from ..core.errors import InputError, warn
 from ..core.files import PathName, about, check_output, existing_file, staged
 from ..core.frames import Frames
 from ..corrections.decay import Decay, earlier_time_by_factors, to_one_time, warn_of_other_factors
-from .converters import in_bids_words
-from .inheritance import read_sidecar, sidecar_paths
-from .inheritance import sidecar_path as sidecar_path
-from .nifti_forms import MM_PER_UNIT, NiftiForms
-from .sidecar_timing import PER_FRAME_KEYS, TIMING_KEYS, is_in_order, timing_of
-from .threaded_gzip import open_gzip
+from .images.nifti_forms import MM_PER_UNIT, NiftiForms
+from .images.threaded_gzip import open_gzip
+from .sidecars.converters import in_bids_words
+from .sidecars.inheritance import read_sidecar, sidecar_paths
+from .sidecars.inheritance import sidecar_path as sidecar_path
+from .sidecars.sidecar_timing import PER_FRAME_KEYS, TIMING_KEYS, is_in_order, timing_of
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
 MAX_VALUES = 2**32

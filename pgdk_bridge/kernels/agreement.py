@@ -44,7 +44,7 @@ _PLACES_APART = 4
 
 
 @dataclass(frozen=True)
-class Place:
+class Discrepancy:
     """Where the data and the result differ most.
 
     Attributes
@@ -84,13 +84,13 @@ class Place:
 
 @dataclass(frozen=True)
 class Agreement:
-    """`scores` is an image of each voxel's worst score, as in `Place`. `places` are the worst, in order."""
+    """`scores` is an image of each voxel's worst score, as in `Discrepancy`. `places` are the worst, in order."""
 
     scores: np.ndarray
-    places: tuple[Place, ...]
+    places: tuple[Discrepancy, ...]
 
     @property
-    def significant(self) -> list[Place]:
+    def significant(self) -> list[Discrepancy]:
         return [place for place in self.places if place.is_significant]
 
     def warn(self, data_name: str, affine: np.ndarray | None) -> None:
@@ -170,18 +170,18 @@ def _score_where_erased(of_result: Misfit, of_kernel: Misfit) -> np.ndarray:
     return is_same_way * np.minimum(_WHERE_ERASED.score(of_result), erased)
 
 
-def _worst_places(worst: np.ndarray, mask: np.ndarray, sampling: Sampling) -> tuple[Place, ...]:
+def _worst_places(worst: np.ndarray, mask: np.ndarray, sampling: Sampling) -> tuple[Discrepancy, ...]:
     """The significant places, up to ten, and at least the worst three. Each stands for its surroundings."""
     indices = np.argwhere(mask)
     positions = indices / np.maximum(sampling.voxels_per_fwhm, 1)
     numbers = np.flatnonzero(mask)
     open_scores = worst[0].copy()
-    places: list[Place] = []
+    places: list[Discrepancy] = []
     while len(places) < _MOST_PLACES and open_scores.max() > (0 if len(places) < _PLACES_SHOWN else 1):
         row = int(open_scores.argmax())
         score, z, share, first, last = worst[:, row].tolist()
         distances = np.linalg.norm(positions - positions[row], axis=1)
         around = numbers[distances <= _PLACE_RADIUS]
-        places.append(Place(tuple(indices[row].tolist()), int(first), int(last), z, share, score, around))
+        places.append(Discrepancy(tuple(indices[row].tolist()), int(first), int(last), z, share, score, around))
         open_scores[distances <= _PLACES_APART] = 0
     return tuple(places)

@@ -11,7 +11,7 @@ from ..core.arrays import to_numpy
 from ..core.checks import same_grid
 from ..core.errors import InputError, warn
 from ..core.rigid import rigid_parameters
-from .guide_alignment import Alignment, measure_alignment
+from .guide_alignment import GuideOffset, measure_alignment
 from .guide_islands import without_islands
 from .mask import robust_mask, tissue_image
 from .sampling import sampling_of
@@ -175,7 +175,7 @@ def _sizes_and_fwhm(shape: tuple[int, ...], voxel_size: Any, resolution: float |
     return sizes, float(lengths[is_long].min()) if is_long.any() else 1.0
 
 
-def _strength(alignment: Alignment, fwhm: float) -> float:
+def _strength(alignment: GuideOffset, fwhm: float) -> float:
     if not alignment.matches:
         return 0.0
     offset = max(alignment.certain_offset, alignment.offset / 2)  # a large error excuses only so much
@@ -183,7 +183,7 @@ def _strength(alignment: Alignment, fwhm: float) -> float:
     return round(float(np.clip(share, 0, 1)), 2)
 
 
-def _better_transform(alignment: Alignment, affine: np.ndarray, transform: np.ndarray | None) -> list[float]:
+def _better_transform(alignment: GuideOffset, affine: np.ndarray, transform: np.ndarray | None) -> list[float]:
     """The six numbers that would move the guide's file onto the PET, in place of `transform`."""
     to_world = affine @ np.diag([*1 / voxel_sizes(affine), 1])
     movement = to_world @ alignment.movement @ np.linalg.inv(to_world)

@@ -33,7 +33,7 @@ _STANDARD_ERRORS = 2
 
 
 @dataclass(frozen=True)
-class Alignment:
+class GuideOffset:
     """How a guide lies on the PET. Lengths are in the unit of the voxel size.
 
     Attributes
@@ -57,7 +57,7 @@ class Alignment:
 
 def measure_alignment(
     guide: np.ndarray, pet: np.ndarray, body: np.ndarray, voxel_size: np.ndarray, fwhm: float
-) -> Alignment | None:
+) -> GuideOffset | None:
     """Compare a guide with the PET. Returns None if they share too few voxels to tell.
 
     Parameters
@@ -101,7 +101,7 @@ class _Images(NamedTuple):
         return np.flatnonzero((lengths * self.voxel_size >= _THINNEST_AXIS * self.fwhm) & (lengths > 1))
 
 
-def _search(images: _Images) -> Alignment:
+def _search(images: _Images) -> GuideOffset:
     """Refine the guide's place from where it lies, and also from coarse to fine, and take the better."""
     fine = _Comparison(images, 1)
     from_afar = np.eye(4)
@@ -111,7 +111,7 @@ def _search(images: _Images) -> Alignment:
     movement = min(candidates, key=lambda candidate: fine.unexplained(candidate).sum())
     offset, error = fine.offset_and_error(movement)
     certain_offset = float(np.sqrt(max(offset**2 - (_STANDARD_ERRORS * error) ** 2, 0)))
-    return Alignment(fine.beats_decoys(movement) or fine.beats_decoys(np.eye(4)), movement, offset, certain_offset)
+    return GuideOffset(fine.beats_decoys(movement) or fine.beats_decoys(np.eye(4)), movement, offset, certain_offset)
 
 
 def _box_around(inside: np.ndarray, margins: np.ndarray) -> tuple[slice, ...]:

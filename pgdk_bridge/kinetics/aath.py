@@ -20,7 +20,7 @@ from pydantic import ConfigDict
 from ..core.errors import InputError, warn
 from ..core.frames import Frames
 from ..core.options import Options, option
-from .fitting import POOR_RELATIVE_SE, Curves, Maps, checked_range, error_per_fit_se, flag_bits
+from .common import POOR_RELATIVE_SE, Curves, Maps, checked_range, error_per_fit_se, flag_bits
 from .input_curve import InputCurve, checked_samples, input_samples
 from .model import FIT_SE, FitProblem, InputKind, KineticModel, Map, PreparedFit
 

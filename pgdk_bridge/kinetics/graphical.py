@@ -10,7 +10,7 @@ from ..core.checks import numbers
 from ..core.errors import InputError, warn
 from ..core.frames import Frames
 from ..core.options import Options
-from .fitting import Curves, Flag, Maps, dot_rows
+from .common import Curves, Flag, Maps, dot_rows
 from .input_curve import InputCurve, checked_samples
 
 CURVES_PER_CHUNK = 4096
@@ -141,7 +141,7 @@ def warn_of_late_start(frames: Frames, data: Curves, *, model: str) -> None:
         )
 
 
-class Lines(NamedTuple):
+class LineFit(NamedTuple):
     """Straight lines, each of shape (n_curves,)."""
 
     slope: np.ndarray
@@ -149,7 +149,7 @@ class Lines(NamedTuple):
     slope_se: np.ndarray
 
 
-def fit_lines(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Lines:
+def fit_lines(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> LineFit:
     """Weighted least squares through each row of `x` and `y` (n_curves, n_points), with `weights` (n_points,)."""
     shares = weights / weights.sum()
     mean_x = x @ shares
@@ -160,7 +160,7 @@ def fit_lines(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Lines:
     slope = dot_rows(centred_x, centred_y) / variance_x
     residual = centred_y - slope[:, None] * centred_x
     slope_se = np.sqrt(dot_rows(residual, residual) / (len(weights) - LINE_PARAMETERS) / variance_x)
-    return Lines(slope, mean_y - slope * mean_x, slope_se)
+    return LineFit(slope, mean_y - slope * mean_x, slope_se)
 
 
 def mark_failures(maps: Maps, has_failed: np.ndarray) -> Maps:

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.checks import numbers
 from ..core.errors import InputError
 from ..core.frames import ROUNDING, Frames
-from .fitting import per_frame
+from .common import per_frame
 from .model import FitProblem
 
 _SHIFTS_AT_ONCE = 64  # bounds the memory

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..core.frames import Frames
-from .fitting import POOR_RELATIVE_SE, Curves, Flag, Maps
+from .common import POOR_RELATIVE_SE, Curves, Flag, Maps
 from .graphical import (
     CURVES_PER_CHUNK,
     LINE_PARAMETERS,
-    Lines,
+    LineFit,
     TStarOptions,
     after_t_star,
     checked_plasma,
@@ -161,7 +161,7 @@ class _Plot:
         maps = {"vt": lines.slope, "intercept": lines.intercept, "vt_se": vt_se, "flags": flags}
         return mark_failures(maps, (curves[:, is_late] <= 0).any(axis=1) | ~np.isfinite(lines.slope))
 
-    def _standard_error(self, tissue: np.ndarray, x: np.ndarray, y: np.ndarray, lines: Lines) -> np.ndarray:
+    def _standard_error(self, tissue: np.ndarray, x: np.ndarray, y: np.ndarray, lines: LineFit) -> np.ndarray:
         """Noise n moves a point off the line by (integral(n) - intercept n) / C_T."""
         is_late = self.late_weights > 0
         weights = self.late_weights[is_late]

@@ -10,7 +10,7 @@ from ..core.checks import numbers
 from ..core.errors import InputError
 from ..core.frames import Frames
 from ..core.options import Options, option
-from .fitting import Curves, Flag, Maps, dot_rows
+from .common import Curves, Flag, Maps, dot_rows
 from .graphical import (
     CURVES_PER_CHUNK,
     after_t_star,

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.frames import Frames
 from ..core.options import option
-from .fitting import POOR_RELATIVE_SE, Curves, Flag, Maps, dot_rows
+from .common import POOR_RELATIVE_SE, Curves, Flag, Maps, dot_rows
 from .graphical import CURVES_PER_CHUNK, LINE_PARAMETERS, TStarOptions, after_t_star, checked_plasma, fit_lines
 from .input_curve import input_samples
 from .model import FIT_SE, FitProblem, InputKind, KineticModel, LinePlot, Map, PreparedFit

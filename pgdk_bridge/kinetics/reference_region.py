@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.errors import InputError, warn
 from ..core.frames import Frames
-from .fitting import POOR_RELATIVE_SE, Curves, Maps, per_frame
+from .common import POOR_RELATIVE_SE, Curves, Maps, per_frame
 from .model import FitProblem
 
 # A curve like the reference fits with any k2'. It counts towards the median only with this much binding, and if

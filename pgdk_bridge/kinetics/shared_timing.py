@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .fitting import Flag, Maps, flag_bits, unfitted_map
+from .common import Flag, Maps, flag_bits, unfitted_map
 from .model import Voxels
 from .patches import noise_level, smoothed, split
 

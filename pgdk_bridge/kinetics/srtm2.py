@@ -11,7 +11,7 @@ from ..core.checks import numbers
 from ..core.errors import InputError
 from ..core.frames import Frames
 from ..core.options import Options, option
-from .fitting import Curves, Maps, checked_range, dot_rows, error_per_fit_se, flag_bits
+from .common import Curves, Maps, checked_range, dot_rows, error_per_fit_se, flag_bits
 from .input_curve import InputCurve
 from .model import FIT_SE, FitProblem, InputKind, KineticModel, Map, PreparedFit
 from .reference_region import checked_reference, is_well_determined, median_k2prime, settle_k2prime

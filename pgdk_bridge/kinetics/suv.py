@@ -9,7 +9,7 @@ from ..core.errors import InputError, warn
 from ..core.frames import Frames
 from ..core.options import Options, option
 from ..core.units import becquerels, bq_per_ml
-from .fitting import Maps
+from .common import Maps
 from .model import FitProblem, InputKind, KineticModel, Map, PreparedFit
 
 _MAPS = {"suvr": Map("Ratio to the reference region", "1"), "suv": Map("Standardised uptake value", "g/mL")}

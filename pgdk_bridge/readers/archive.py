@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..core.files import about
 from ..io.options import ScanOptions
-from ..io.timing import read_timing
+from ..io.tables.timing import read_timing
 from .contract import Content, timing_facts
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def holds(path: Path) -> Content:
 
 def load(path: Path, options: ScanOptions) -> "Scan":
     """The archive's scan, on the grid and in the frames that `options` ask for."""
-    from ..io.archive import read_archive
+    from ..io.stored.archive import read_archive
     from ..scans.reframe import reframed
 
     frames = None if options.frames is None else read_timing(options.frames)

@@ -72,8 +72,8 @@ class Content(Enum):
 
 def image_facts(image: "DynamicImage") -> dict[str, Any]:
     """The facts of `describe` that any image has: its grid and axes, unit, nuclide, decay state and frames."""
-    from ..io.converters import number_in
-    from ..io.nifti_forms import axis_letters
+    from ..io.images.nifti_forms import axis_letters
+    from ..io.sidecars.converters import number_in
 
     sidecar = image.sidecar
     return {

@@ -14,7 +14,7 @@ from ..core.options import option
 from .contract import Content, image_facts
 
 if TYPE_CHECKING:
-    from ..io.dicom.series import Survey
+    from ..io.dicom.series import SeriesIndex
     from ..io.image import DynamicImage
 
 FORMAT = "a DICOM series (a folder, or one of its files)"
@@ -108,7 +108,7 @@ def _reading(subject: object) -> Iterator[None]:
         yield
 
 
-def _read(subject: object, found: "Survey", options: Options) -> "DynamicImage":
+def _read(subject: object, found: "SeriesIndex", options: Options) -> "DynamicImage":
     from ..io.dicom.image import check_series
 
     return check_series(subject, found, found.choose(options.series)).read()

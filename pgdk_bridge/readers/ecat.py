@@ -35,7 +35,7 @@ def holds(path: Path) -> Content:
 
 def load(path: Path, options: Options) -> "DynamicImage":
     """The image, with its timing and its PET-BIDS facts."""
-    from ..io.ecat import read_ecat
+    from ..io.images.ecat import read_ecat
 
     return read_ecat(path)
 

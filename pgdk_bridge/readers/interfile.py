@@ -18,14 +18,14 @@ class Options(BaseOptions):
 
 def sniff(path: Path) -> bool:
     """Whether the file starts with !INTERFILE, or is a data file with such a header beside it."""
-    from ..io.interfile_header import header_of
+    from ..io.images.interfile_header import header_of
 
     return header_of(path) is not None
 
 
 def load(path: Path, options: Options) -> "DynamicImage":
     """The image, with its timing and its PET-BIDS facts."""
-    from ..io.interfile import read_interfile
+    from ..io.images.interfile import read_interfile
 
     return read_interfile(path)
 

@@ -8,7 +8,7 @@ from ..scanners.inveon.options import InveonOptions
 from .contract import Content, timing_facts
 
 if TYPE_CHECKING:
-    from ..io.sinogram_stack import SinogramStack
+    from ..io.images.sinogram_stack import SinogramStack
     from ..scans.scan import Scan
 
 FORMAT = "an Inveon file (with its .hdr beside it)"

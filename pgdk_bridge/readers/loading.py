@@ -8,7 +8,7 @@ from typing import Any
 from ..core.errors import InputError, noting_warnings
 from ..core.files import PathName
 from ..io.image import DynamicImage, is_nifti
-from ..io.series import read_series
+from ..io.images.series import read_series
 from ..scans.scan import Scan
 from .contract import Content
 from .other_formats import refuse_known_format

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..kernels.agreement import Agreement, Place
+from ..kernels.agreement import Agreement, Discrepancy
 from . import drawing
 from .run import Run
 from .views import box_around
@@ -11,7 +11,7 @@ _MOST_CURVES = 6
 _QUIET_SCORE = 0.3  # noise reaches this everywhere, so the colour scale starts here
 
 
-def place_title(number: int, place: Place) -> str:
+def place_title(number: int, place: Discrepancy) -> str:
     return f"{number}: {place.share:+.0%} in {place.frames}"
 
 

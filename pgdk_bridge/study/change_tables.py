@@ -11,7 +11,7 @@ from .errors import bias_percent, error_db, organ_error_db
 from .parts import Parts
 from .plan import COUNTS, DEFAULTS, Plan
 from .rivals import RIVALS, Rivals, Setting
-from .table import Row, Table
+from .table import Row, ScoreTable
 
 CHANGE_NAMES = ("changes", "change_curves")
 # What a rival's setting is best for: the organs in the long frames, or the change itself.
@@ -29,10 +29,10 @@ class _Result(NamedTuple):
     setting: Setting = Setting()
 
 
-def change_tables(plan: Plan, still: Parts, changed: Parts) -> dict[str, Table]:
+def change_tables(plan: Plan, still: Parts, changed: Parts) -> dict[str, ScoreTable]:
     """The tables of `CHANGE_NAMES`, from parts that are all stored."""
     truth = _Result("Truth", plan.phantom.activity[None, plan.body], changed_activity(plan.phantom)[None, plan.body])
-    tables = {name: Table() for name in CHANGE_NAMES}
+    tables = {name: ScoreTable() for name in CHANGE_NAMES}
     for counts in COUNTS:
         for change, result in _results(plan, still, changed, counts, truth):
             label = {"counts": counts, "change": change.name, "method": result.method, "tuned_for": result.tuned_for}

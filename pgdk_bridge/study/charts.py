@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from .change_tables import FOR_CHANGE
 from .plan import DEFAULT, PLAIN_DEFAULT
 from .rivals import HYPR, LOW_RANK, SMOOTHED
-from .table import Table
+from .table import ScoreTable
 
 # Okabe and Ito's colours, which the colour-blind can tell apart, with two of Paul Tol's.
 _STYLES = {
@@ -27,7 +27,7 @@ _STYLES = {
 }
 
 
-def parameter_figure(table: Table) -> Figure:
+def parameter_figure(table: ScoreTable) -> Figure:
     """Figure 5: bias against variance in the brain, for each value of each of itePGDK's parameters."""
     durations = table.distinct("frame_s")
     parameters = table.distinct("parameter")
@@ -45,7 +45,7 @@ def parameter_figure(table: Table) -> Figure:
     return figure
 
 
-def bias_variance_figure(table: Table) -> Figure:
+def bias_variance_figure(table: ScoreTable) -> Figure:
     """Figure 6: bias against variance in each organ, for each method."""
     durations = table.distinct("frame_s")
     organs = table.distinct("organ")
@@ -63,7 +63,7 @@ def bias_variance_figure(table: Table) -> Figure:
     return figure
 
 
-def error_figure(errors: Table, contrast: Table) -> Figure:
+def error_figure(errors: ScoreTable, contrast: ScoreTable) -> Figure:
     """Figure 7: for each count level, the organs' errors in short and long frames, and contrast against noise."""
     count_levels = errors.distinct("counts")
     durations = errors.distinct("frame_s")
@@ -78,9 +78,9 @@ def error_figure(errors: Table, contrast: Table) -> Figure:
     return figure
 
 
-def change_figure(curves: Table) -> Figure:
+def change_figure(curves: ScoreTable) -> Figure:
     """The time course of each small change as each method shows it. Rivals have their best setting for the organs."""
-    curves = Table(row for row in curves if row["tuned_for"] != FOR_CHANGE)
+    curves = ScoreTable(row for row in curves if row["tuned_for"] != FOR_CHANGE)
     count_levels = curves.distinct("counts")
     changes = curves.distinct("change")
     figure, panels = _panels(len(count_levels), len(changes), 5)
@@ -94,7 +94,7 @@ def change_figure(curves: Table) -> Figure:
     return figure
 
 
-def _plot_change(axes: Axes, curves: Table) -> None:
+def _plot_change(axes: Axes, curves: ScoreTable) -> None:
     truth = curves.where(method="OSEM")
     minutes = truth.column("minutes")
     axes.plot(minutes, truth.column("true_change_percent"), color="0.87", lw=7, label="Truth")
@@ -104,7 +104,7 @@ def _plot_change(axes: Axes, curves: Table) -> None:
         axes.plot(minutes, shown, marker=marker, color=colour, ms=_marker_size(marker), lw=1, label=method)
 
 
-def _plot_errors(axes: Axes, errors: Table) -> None:
+def _plot_errors(axes: Axes, errors: ScoreTable) -> None:
     """A band for each organ, in which the methods stand side by side."""
     organs = errors.distinct("organ")
     methods = errors.distinct("method")
@@ -119,7 +119,7 @@ def _plot_errors(axes: Axes, errors: Table) -> None:
     axes.set_ylabel("MSE (dB)")
 
 
-def _plot_contrast(axes: Axes, contrast: Table) -> None:
+def _plot_contrast(axes: Axes, contrast: ScoreTable) -> None:
     for method in contrast.distinct("method"):
         _plot_updates(axes, contrast.where(method=method), "background_sd_percent", "contrast", method, _STYLES[method])
     axes.set_xlabel("background SD (%)")
@@ -132,7 +132,7 @@ def _panels(rows: int, columns: int, panel_inches: float) -> tuple[Figure, Any]:
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def _plot_updates(axes: Axes, rows: Table, x: str, y: str, label: str, style: tuple[str, str]) -> None:
+def _plot_updates(axes: Axes, rows: ScoreTable, x: str, y: str, label: str, style: tuple[str, str]) -> None:
     """A line through the columns `x` and `y` over the updates of EM, with the largest symbol at the last."""
     colour, marker = style
     axes.plot(rows.column(x), rows.column(y), marker=marker, color=colour, ms=3, lw=1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .plan import ATTENDED_TISSUES, COUNTS, HIGH_NOISE, LOW_NOISE, PAPER_METHODS, Plan
-from .table import Table
+from .table import ScoreTable
 
 # Two errors, or two contrasts, count as similar if they differ by less than this.
 SIMILAR_DB = 1.0
@@ -21,7 +21,7 @@ Checks = dict[str, bool]  # whether a claim holds, by case
 Claims = dict[str, Callable[[], Checks]]
 
 
-def judge_claims(plan: Plan, tables: dict[str, Table]) -> Table:
+def judge_claims(plan: Plan, tables: dict[str, ScoreTable]) -> ScoreTable:
     """A claim is reproduced if it holds in every case, and partly if in at least half."""
     last_stop = plan.stops[-1]
     attention = _attention_claims(tables["attention"].where(counts=LOW_NOISE))
@@ -30,7 +30,7 @@ def judge_claims(plan: Plan, tables: dict[str, Table]) -> Table:
     errors = _error_claims(tables["mse"], plan)
     contrast = _contrast_claims(tables["contrast_noise"].where(updates=last_stop))
     sections = {"3.1": attention, "3.2": parameters, "3.3": bias | errors | contrast}
-    return Table(
+    return ScoreTable(
         {"section": section, "claim": claim} | _verdict(check)
         for section, claims in sections.items()
         for claim, check in claims.items()
@@ -53,7 +53,7 @@ def _verdict(check: Callable[[], Checks]) -> dict[str, Any]:
     return {"verdict": verdict, "held": held, "cases": len(checks), "fails_for": fails or None}
 
 
-def _ranked(table: Table, column: str, **where: Any) -> list[str]:
+def _ranked(table: ScoreTable, column: str, **where: Any) -> list[str]:
     """The paper's methods, lowest first."""
     return sorted(PAPER_METHODS, key=lambda method: table.one(column, method=method, **where))
 
@@ -62,7 +62,7 @@ def _rises(values: Iterable[float]) -> bool:
     return all(first < second for first, second in pairwise(values))
 
 
-def _attention_claims(table: Table) -> Claims:
+def _attention_claims(table: ScoreTable) -> Claims:
     def rises(column: str, tissue: str, *methods: str) -> bool:
         return _rises(table.one(column, tissue=tissue, method=method) for method in methods)
 
@@ -81,7 +81,7 @@ def _attention_claims(table: Table) -> Claims:
     }
 
 
-def _parameter_claims(table: Table) -> Claims:
+def _parameter_claims(table: ScoreTable) -> Claims:
     def sweep(parameter: str, column: str, seconds: int) -> np.ndarray:
         """A column over the rising values of a parameter, without the mixed reference that ends the sweep of L."""
         values = table.where(parameter=parameter, frame_s=seconds).column(column)
@@ -119,7 +119,7 @@ def _parameter_claims(table: Table) -> Claims:
     }
 
 
-def _bias_claims(table: Table, plan: Plan) -> Claims:
+def _bias_claims(table: ScoreTable, plan: Plan) -> Claims:
     organs = list(plan.phantom.organs)
 
     def lowest(column: str, seconds: int, where: Iterable[str]) -> Callable[[], Checks]:
@@ -153,7 +153,7 @@ def _bias_claims(table: Table, plan: Plan) -> Claims:
     }
 
 
-def _error_claims(table: Table, plan: Plan) -> Claims:
+def _error_claims(table: ScoreTable, plan: Plan) -> Claims:
     organs = list(plan.phantom.organs)
 
     def wins(counts: int, seconds: int, method: str, where: list[str]) -> Callable[[], Checks]:
@@ -199,7 +199,7 @@ def _error_claims(table: Table, plan: Plan) -> Claims:
     }
 
 
-def _contrast_claims(table: Table) -> Claims:
+def _contrast_claims(table: ScoreTable) -> Claims:
     def relative_contrast(method: str, counts: int) -> float:
         of_osem = table.one("contrast", counts=counts, method="OSEM")
         return table.one("contrast", counts=counts, method=method) / of_osem

@@ -22,7 +22,7 @@ from .jobs import missing_jobs, run_jobs
 from .parts import Parts
 from .plan import ATTENDED_TISSUES, CHANGE_METHODS, DEFAULTS, HIGH_NOISE, LOW_NOISE, PAPER_METHODS, Plan
 from .realisation import Realisation
-from .table import Table
+from .table import ScoreTable
 from .tables import NAMES, all_images, study_tables
 
 FORMAT_VERSION = 1
@@ -32,7 +32,9 @@ TABLES = (*NAMES, *CHANGE_NAMES, "claims")
 FILES = (RECORD, *(f"{name}.tsv" for name in TABLES), *(f"{name}.png" for name in FIGURES))
 
 
-def run_study(folder: Path, plan: Plan, *, threads: int | None = None, overwrite: bool = False) -> dict[str, Table]:
+def run_study(
+    folder: Path, plan: Plan, *, threads: int | None = None, overwrite: bool = False
+) -> dict[str, ScoreTable]:
     """Make the parts that `folder` lacks, then write the tables and figures. Returns the tables."""
     whole_number("realisations", plan.realisations, minimum=2)
     whole_number("seed", plan.seed, minimum=0)
@@ -76,7 +78,7 @@ def _available_methods() -> list[str]:
     return methods
 
 
-def _figures(plan: Plan, parts: Parts, methods: Sequence[str], tables: dict[str, Table]) -> Iterator[Figure]:
+def _figures(plan: Plan, parts: Parts, methods: Sequence[str], tables: dict[str, ScoreTable]) -> Iterator[Figure]:
     """The figures, in the order of `FIGURES`. Pictures are of the first realisation."""
     phantom = plan.phantom
     kernel_methods = [name for name in methods if name not in ("OSEM", *DEFAULTS)]

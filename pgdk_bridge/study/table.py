@@ -9,12 +9,12 @@ import numpy as np
 Row: TypeAlias = dict[str, Any]
 
 
-class Table(list[Row]):
+class ScoreTable(list[Row]):
     """Rows that all have the same columns. None is a value that does not apply."""
 
-    def where(self, **wanted: Any) -> "Table":
+    def where(self, **wanted: Any) -> "ScoreTable":
         """The rows that have these values in these columns."""
-        return Table(row for row in self if all(row[column] == value for column, value in wanted.items()))
+        return ScoreTable(row for row in self if all(row[column] == value for column, value in wanted.items()))
 
     def one(self, column: str, **wanted: Any) -> Any:
         """The value in the only row that matches."""

@@ -11,7 +11,7 @@ from .errors import bias_percent, error_db, organ_error_db
 from .parts import Parts
 from .plan import ATTENDED_TISSUES, COUNTS, DEFAULTS, LOW_NOISE, Plan
 from .rivals import RIVALS, SMOOTHED, Rivals, Setting, smooth
-from .table import Row, Table
+from .table import Row, ScoreTable
 
 NAMES = ("summary", "mse", "bias_variance", "contrast_noise", "parameters", "attention", "build_time")
 Images = dict[str, Any]  # the arrays of a method's parts, each with a first axis of realisations
@@ -25,9 +25,9 @@ class _FrameGroup(NamedTuple):
     truth: np.ndarray
 
 
-def study_tables(plan: Plan, parts: Parts, methods: Sequence[str]) -> dict[str, Table]:
+def study_tables(plan: Plan, parts: Parts, methods: Sequence[str]) -> dict[str, ScoreTable]:
     """The tables of `NAMES`, from parts that are all stored."""
-    tables = {name: Table() for name in NAMES}
+    tables = {name: ScoreTable() for name in NAMES}
     for counts in COUNTS:
         for method, images in all_images(plan, parts, methods, counts):
             for name, rows in _rows(plan, images).items():

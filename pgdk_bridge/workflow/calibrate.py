@@ -10,8 +10,8 @@ from scipy import ndimage
 from ..core.errors import InputError, warn
 from ..core.files import about
 from ..core.outputs import check_replaceable, locked
-from ..io.calibration import write_calibration
-from ..io.series import files_among
+from ..io.images.series import files_among
+from ..io.stored.calibration import write_calibration
 from ..readers.registry import parse_options, reader_for
 from .reconstruct import reconstruct
 

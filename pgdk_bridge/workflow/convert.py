@@ -11,12 +11,12 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.files import about, staged
 from ..core.outputs import locked
-from ..io.bids import Dataset
 from ..io.image import DynamicImage, read_nifti, sidecar_path, write_nifti, write_volume
+from ..io.images.series import files_among, input_files
+from ..io.images.sinogram_stack import SinogramStack
 from ..io.options import BidsOptions
 from ..io.outputs import check_image_output
-from ..io.series import files_among, input_files
-from ..io.sinogram_stack import SinogramStack
+from ..io.sidecars.bids import Dataset
 from ..readers import nifti
 from ..readers.contract import Content
 from ..readers.loading import is_nifti_folder, load, load_image

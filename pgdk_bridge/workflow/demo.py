@@ -7,8 +7,8 @@ import numpy as np
 from ..core.files import staged
 from ..core.grid import Grid
 from ..core.outputs import check_replaceable, locked
-from ..io.archive import write_archive
 from ..io.image import DynamicImage, write_nifti
+from ..io.stored.archive import write_archive
 from ..readers.loading import load
 from ..report.comparison import comparison_figure
 from ..simulate.metrics import decibels, mean_squared_error

@@ -14,7 +14,7 @@ from ..core.grid import Grid, checked_affine
 from ..core.threads import limited_threads
 from ..core.version import VERSION
 from ..io.image import DynamicImage
-from ..io.regions import read_mask
+from ..io.images.regions import read_mask
 from ..kernels.agreement import Agreement, check_agreement
 from ..kernels.guide import Guide, assess_guide
 from ..kernels.itepgd import itepgd_kernel

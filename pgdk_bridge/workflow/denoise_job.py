@@ -15,9 +15,9 @@ from ..core.grid import Grid
 from ..core.outputs import check_replaceable, is_among, locked
 from ..core.version import VERSION
 from ..io.image import DynamicImage, sidecar_path, write_nifti
+from ..io.images.series import input_files
 from ..io.outputs import check_image_output
-from ..io.poses import write_poses
-from ..io.series import input_files
+from ..io.tables.poses import write_poses
 from ..kernels.itepgd import ROUNDS_FILE
 from ..kernels.kernel import Kernel
 from ..kernels.mask import MASK_RULES

@@ -14,7 +14,7 @@ from ..core.files import about
 from ..core.grid import Grid
 from ..corrections.resampling import resampled
 from ..io.image import DynamicImage
-from ..io.transform import read_transform
+from ..io.tables.transform import read_transform
 from ..kernels.guide import Guide, air_level, checked_guide
 from ..readers.anatomy import check_one_volume, load_anatomy
 

@@ -9,9 +9,9 @@ from typing import Any
 from ..core.errors import InputError, noting_warnings
 from ..core.files import PathName, existing_file
 from ..core.outputs import locked
-from ..io.bids import Dataset, read_facts
 from ..io.image import DynamicImage, read_nifti
 from ..io.options import BidsOptions
+from ..io.sidecars.bids import Dataset, read_facts
 from ..readers.loading import load
 from ..readers.registry import options_for_reader
 from ..recon.execution.checkpoint import Checkpoint

@@ -6,7 +6,7 @@ from typing import Any
 from ..core.errors import InputError
 from ..core.frames import Frames
 from ..core.grid import Grid, middle_of
-from ..io.poses import read_poses
+from ..io.tables.poses import read_poses
 from ..motion.movement import ESTIMATE, check_motion
 
 NO_CORRECTION = "none"

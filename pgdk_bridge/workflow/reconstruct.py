@@ -12,7 +12,7 @@ from ..core.files import PathName
 from ..core.forks import check_not_forked
 from ..core.options import check_names
 from ..core.threads import limited_threads
-from ..io.regions import read_mask
+from ..io.images.regions import read_mask
 from ..kernels.kernel import Kernel
 from ..kernels.mask import MASK_RULES, checked_mask
 from ..kernels.temporal import temporal_facts

@@ -19,7 +19,7 @@ from ..core.grid import Grid
 from ..core.outputs import check_replaceable, is_among, locked
 from ..core.version import VERSION
 from ..io.image import DynamicImage, timing_keys, write_nifti, write_volume
-from ..io.poses import write_poses
+from ..io.tables.poses import write_poses
 from ..io.yaml_file import write_yaml
 from ..kernels.agreement import Agreement
 from ..kernels.guide import Guide

@@ -12,7 +12,7 @@ from ..core.frames import Frames
 from ..core.outputs import check_replaceable, locked
 from ..io.yaml_file import write_yaml
 from ..simulate.inveon.phantoms import cylinder, mouse, rat
-from ..simulate.inveon.scan import SCANNERS, Acquisition, Physics
+from ..simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
 from ..simulate.inveon.study import DEAD_TIME_ENDING, ENDINGS, UNSCATTERED_ENDING, StudyWriter, file_names
 from ..simulate.monte_carlo.acquisition import BRANCHING_FRACTION
 from ..simulate.petsird import brain, truth
@@ -43,7 +43,7 @@ def simulate_inveon_study(
     overwrite: bool,
     energy_window: tuple[float, float] | None = None,
     unscattered: bool = False,
-) -> Acquisition:
+) -> MonteCarloScan:
     """Simulate a scan, and write its Inveon files with a study file that reconstructs them.
 
     Parameters
@@ -67,7 +67,7 @@ def simulate_inveon_study(
 
     Returns
     -------
-    Acquisition
+    MonteCarloScan
         Its `activity` is a cylinder's at the start of the scan, or the scale of the mouse's curves, in Bq/mL.
     """
     _check_choice("inveon", phantom, PHANTOMS)
@@ -77,7 +77,7 @@ def simulate_inveon_study(
     names = [*file_names(phantom, (*ENDINGS, UNSCATTERED_ENDING)), f"{phantom}.yaml", f"{phantom}_unscattered.yaml"]
     _check_folder(folder, names, overwrite=overwrite)
     build_phantom, frames = PHANTOMS[phantom]
-    acquisition = Acquisition(build_phantom(Frames.parse(frames)), SCANNERS[scanner], physics, counts, seed)
+    acquisition = MonteCarloScan(build_phantom(Frames.parse(frames)), SCANNERS[scanner], physics, counts, seed)
     study = {
         "input": f"{phantom}.lst",
         "frames": frames,
@@ -101,7 +101,7 @@ def simulate_petsird_study(
     overwrite: bool,
     energy_window: tuple[float, float] | None = None,
     unscattered: bool = False,
-) -> Acquisition:
+) -> MonteCarloScan:
     """Simulate an FDG scan with time of flight, and write it as PETSIRD with its mu map, blood samples and truth.
 
     `phantom` is "brain", and the energy window is 425 to 650 keV by default. The rest is as in
@@ -118,7 +118,7 @@ def simulate_petsird_study(
     endings = (*truth.ENDINGS, ".yaml", "_unscattered.yaml")
     names = [scan_name, unscattered_name, *(phantom + ending for ending in endings)]
     _check_folder(folder, names, overwrite=overwrite)
-    acquisition = Acquisition(brain.head(Frames.parse(brain.FRAMES)), brain.SCANNER, physics, counts, seed)
+    acquisition = MonteCarloScan(brain.head(Frames.parse(brain.FRAMES)), brain.SCANNER, physics, counts, seed)
     study = {
         "input": scan_name,
         "frames": brain.FRAMES,

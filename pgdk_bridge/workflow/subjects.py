@@ -8,8 +8,8 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.outputs import OutputInUseError, locked
-from ..io.bids import Dataset
 from ..io.image import read_volume, sidecar_path
+from ..io.sidecars.bids import Dataset
 from ..io.text import read_json
 from .result_folder import earlier_run
 

@@ -8,7 +8,7 @@ import pytest
 from fit_inputs import image, regions, table
 from kinetic_truth import FAST_FRAMES, SLOW_FRAMES, bolus, flow_curve, frame_means
 
-from pgdk_bridge.io.blood import Quantity, read_recording
+from pgdk_bridge.fitting.tables.blood import Quantity, read_recording
 from pgdk_bridge.io.image import write_nifti
 
 pytestmark = pytest.mark.usefixtures("fit_folder")

@@ -8,14 +8,14 @@ from fit_inputs import BINDING, BY_LABEL, image, regions, table
 from kinetic_truth import FAST_FRAMES, SLOW_FRAMES, bolus, flow_curve, frame_means
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.curves import read_curves
+from pgdk_bridge.fitting.data import FitSource
+from pgdk_bridge.fitting.files import read_stored
+from pgdk_bridge.fitting.tables.curves import read_curves
+from pgdk_bridge.fitting.timing_checks import check_length, timing_doubts
 from pgdk_bridge.io.image import write_nifti
 from pgdk_bridge.kinetics.model import FitProblem, ModelInput
 from pgdk_bridge.kinetics.registry import kinetic_models
 from pgdk_bridge.simulate.phantoms import mouse_phantom, torso_phantom
-from pgdk_bridge.workflow.fit_data import FitSource
-from pgdk_bridge.workflow.fit_files import read_stored
-from pgdk_bridge.workflow.fit_timing import check_length, timing_doubts
 
 pytestmark = pytest.mark.usefixtures("fit_folder")
 CURVES = np.array(BINDING)

@@ -12,7 +12,7 @@ import pytest
 from kinetic_truth import SLOW_FRAMES, binding_curve
 from sidecar_files import AFFINE, FACTS, HALF_LIFE, RATE, left, save, timing, write_json
 
-from pgdk_bridge.workflow import fit_output
+from pgdk_bridge.fitting import output as fit_output
 
 START = SLOW_FRAMES.start
 DURATION = SLOW_FRAMES.duration

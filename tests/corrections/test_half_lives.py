@@ -7,7 +7,7 @@ from sidecar_files import FACTS, left
 import pgdk_bridge as pb
 from pgdk_bridge.corrections.decay import Decay
 from pgdk_bridge.corrections.nuclides import HALF_LIVES, choose_half_life, nuclide_name
-from pgdk_bridge.io.units import unit_name
+from pgdk_bridge.io.sidecars.units import unit_name
 
 SPELLINGS = {
     "F18": ["F18", "f-18", "18F", "[18F]", "18-F", "^18^Fluorine", "Fluorine-18", "F^18^", "¹⁸F", " F 18 "],

@@ -11,7 +11,7 @@ from pgdk_bridge.corrections.scatter.body import Body
 from pgdk_bridge.corrections.scatter.coarse_images import components
 from pgdk_bridge.corrections.scatter.detectors import CoarseDetectors
 from pgdk_bridge.corrections.scatter.rates import ScatterRates
-from pgdk_bridge.corrections.scatter.scaling import Measurement, Prediction, scale
+from pgdk_bridge.corrections.scatter.scaling import ExpectedCounts, Measurement, scale
 from pgdk_bridge.corrections.scatter.single_scatter import SingleScatter
 from pgdk_bridge.operators.providers import best_provider
 
@@ -176,7 +176,7 @@ def scaled(counts, tail_counts, **keywords):
     """The scatter of frames in which the model has one scattered count per four trues, half of them in the tails."""
     ones = np.ones(len(counts))
     measured = Measurement(counts, tail_counts, tail_counts)
-    scaling = scale(measured, Prediction(8 * ones, 2 * ones, ones), **{"knows_randoms": True} | keywords)
+    scaling = scale(measured, ExpectedCounts(8 * ones, 2 * ones, ones), **{"knows_randoms": True} | keywords)
     return 2 * scaling.factors, scaling
 
 

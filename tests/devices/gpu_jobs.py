@@ -5,9 +5,9 @@ from conformance import lines_in_a_plane, random
 from small_scans import archive, two_tissues
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.simulate.inveon.phantoms import cylinder
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Acquisition, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
 from pgdk_bridge.simulate.inveon.study import StudyWriter
 
 GRID = pb.Grid((12, 10), 2)
@@ -36,7 +36,7 @@ SCANS = {"sinograms": lambda: scan_from_arrays(archive()), "tof sinograms": tof_
 
 def write_inveon_study(folder):
     """The flags of `pgdk reconstruct` for list mode, and for rebinned sinograms, of a small simulated scanner."""
-    acquisition = Acquisition(cylinder(pb.Frames.parse("2x10")), SCANNERS["small"], Physics(), 4e4, 1)
+    acquisition = MonteCarloScan(cylinder(pb.Frames.parse("2x10")), SCANNERS["small"], Physics(), 4e4, 1)
     StudyWriter(acquisition, folder, "s").write((".lst", ".nrm"))
     flags = [folder / "s.lst", "--norm", folder / "s.nrm", "--frames", "2x10"]
     return {"list mode": flags, "whole sinograms": [*flags, "--rebin", "ssrb"]}

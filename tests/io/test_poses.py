@@ -3,7 +3,7 @@ import pytest
 from moving_head import pose
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.poses import read_poses, write_poses
+from pgdk_bridge.io.tables.poses import read_poses, write_poses
 
 FRAMES = pb.Frames.parse("3x60")
 TRUE = np.array([np.eye(4), pose((1.5, -2, 3), (4, -5, 6)), pose((0, 10, 0), (0, 0, 90))])

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import pgdk_bridge as pb
 from pgdk_bridge.corrections.resampling import resampled_labels
 from pgdk_bridge.io.image import DynamicImage
-from pgdk_bridge.io.regions import read_atlas, read_mask
+from pgdk_bridge.io.images.regions import read_atlas, read_mask
 
 SHAPE = (16, 14, 12)
 AFFINE = from_matvec(np.diag([-2.0, 2, 2.5]), [15, -13, -14])

@@ -11,9 +11,9 @@ from sidecar_files import AFFINE, FACTS, HALF_LIFE, RATE, left, save, timing, wr
 
 import pgdk_bridge as pb
 from pgdk_bridge.corrections.decay import Decay
-from pgdk_bridge.io.given_timing import with_timing
 from pgdk_bridge.io.image import with_facts
-from pgdk_bridge.io.inheritance import read_sidecar
+from pgdk_bridge.io.sidecars.given_timing import with_timing
+from pgdk_bridge.io.sidecars.inheritance import read_sidecar
 
 DURATION = np.array([10.0, 10, 60, 300, 600, 600])
 START = np.cumsum(DURATION) - DURATION

@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.blood import Quantity, read_blood, read_recording
-from pgdk_bridge.io.curves import read_curves, unit_factor
-from pgdk_bridge.io.tables import parse_table
+from pgdk_bridge.fitting.tables.blood import Quantity, read_blood, read_recording
+from pgdk_bridge.fitting.tables.curves import read_curves, unit_factor
+from pgdk_bridge.io.tables.table import parse_table
+from pgdk_bridge.io.tables.time_columns import time_columns
+from pgdk_bridge.io.tables.timing import frames_from_sidecar, read_timing
 from pgdk_bridge.io.text import read_json, read_text
-from pgdk_bridge.io.time_columns import time_columns
-from pgdk_bridge.io.timing import frames_from_sidecar, read_timing
 
 START, DURATION = [0, 15, 30, 90], [15, 15, 30, 1410]
 VALUES = [[0, -0.25, 1234.5, 980], [0.5, 12, 1.234, 7]]

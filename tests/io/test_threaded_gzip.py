@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from pgdk_bridge.io.threaded_gzip import open_gzip
+from pgdk_bridge.io.images.threaded_gzip import open_gzip
 
 
 @pytest.mark.parametrize("sizes", [[], [5], [2**20], [7, 3 * 2**20 + 1, 0, 2**19], [2**20] * 20])

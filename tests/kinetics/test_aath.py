@@ -5,9 +5,9 @@ from scipy.optimize import least_squares, nnls
 
 import pgdk_bridge as pb
 from pgdk_bridge.compiled.aath_grid import search_grid
-from pgdk_bridge.io.blood import read_blood
-from pgdk_bridge.io.curves import read_curves
-from pgdk_bridge.io.tables import read_table
+from pgdk_bridge.fitting.tables.blood import read_blood
+from pgdk_bridge.fitting.tables.curves import read_curves
+from pgdk_bridge.io.tables.table import read_table
 from pgdk_bridge.kinetics.input_curve import InputCurve, samples_with_means
 
 TIMES = np.arange(0, 200, 0.25)

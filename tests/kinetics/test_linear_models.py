@@ -8,7 +8,7 @@ import pytest
 from kinetic_truth import K2PRIME, SLOW_FRAMES, binding_curve, bolus, frame_means
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.curves import read_curves
+from pgdk_bridge.fitting.tables.curves import read_curves
 
 TIMES = np.r_[0:180:1.0, 180:5401:30.0]
 SAMPLES = (TIMES, bolus(TIMES))

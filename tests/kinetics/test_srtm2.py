@@ -5,7 +5,7 @@ import pytest
 from kinetic_truth import K2PRIME, SLOW_FRAMES, binding_curve
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.curves import read_curves
+from pgdk_bridge.fitting.tables.curves import read_curves
 
 REFERENCE = binding_curve(1, 0)
 TRUTH = np.array([(1.1, 3.0), (0.8, 0.5), (1.3, 12.0)])

@@ -11,8 +11,8 @@ from moving_head import FRAMES, MOVED, PLANE, STILL, archive, counted, head, pos
 
 import pgdk_bridge as pb
 from pgdk_bridge.corrections.mu_map import MuMap
-from pgdk_bridge.io.archive import scan_from_arrays
 from pgdk_bridge.io.image import DynamicImage
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.report.findings import findings
 from pgdk_bridge.report.run import Run
 from pgdk_bridge.simulate.scan import VOXEL_MM, parallel_lines

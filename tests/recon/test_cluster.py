@@ -12,7 +12,7 @@ from small_scans import archive, write_archive
 
 import pgdk_bridge as pb
 from pgdk_bridge.core.progress import listening
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.recon.execution import executors as spread
 from pgdk_bridge.recon.execution import memory
 
@@ -65,11 +65,13 @@ def test_a_worker_that_is_killed_costs_nothing_but_time(client, serial, monkeypa
 
 def test_inveon_events_on_disk_reach_the_workers(client, tmp_path):
     from pgdk_bridge.simulate.inveon.phantoms import cylinder
-    from pgdk_bridge.simulate.inveon.scan import SCANNERS, Acquisition, Physics
+    from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
     from pgdk_bridge.simulate.inveon.study import StudyWriter
 
     frames = pb.Frames.parse("3x10")
-    StudyWriter(Acquisition(cylinder(frames), SCANNERS["small"], Physics(), 5e4, seed=0), tmp_path, "c").write([".lst"])
+    StudyWriter(MonteCarloScan(cylinder(frames), SCANNERS["small"], Physics(), 5e4, seed=0), tmp_path, "c").write(
+        [".lst"]
+    )
     with pytest.warns(pb.InputWarning):
         scan = pb.load(tmp_path / "c.lst", frames=frames, voxel_size=(3, 3, 3))
     serial, spread_out = (pb.reconstruct(scan, rounds=1, iterations=1, executor=e).image for e in (None, client))

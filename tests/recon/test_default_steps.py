@@ -10,7 +10,7 @@ import yaml
 from small_scans import archive, write_archive
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.simulate.phantoms import mouse_phantom
 from pgdk_bridge.simulate.scan import simulate_scan
 

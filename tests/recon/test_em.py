@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from small_scans import FRAMES, archive, two_tissues
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 
 SHAPE, VIEWS, BINS = (6, 7), 8, 11
 TIMES = pb.Frames.parse("1x2,2x5")

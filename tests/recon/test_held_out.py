@@ -7,7 +7,7 @@ from scipy.stats import poisson
 from small_scans import FRAMES, archive, events, two_tissues
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.recon import held_out
 from pgdk_bridge.recon.execution import memory
 from pgdk_bridge.recon.forward_model import ForwardModel

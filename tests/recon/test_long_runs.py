@@ -15,7 +15,7 @@ import pytest
 from small_scans import FRAMES, archive, events, write_archive
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.kernels import itepgd
 from pgdk_bridge.recon.execution import checkpoint, memory, workers
 

@@ -8,7 +8,7 @@ import yaml
 from small_scans import archive, write_archive
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 
 TOY_METHOD = """
     import scipy.sparse

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_scans import FRAMES, archive, events, two_tissues, write_archive
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.recon import replicates as replicating
 from pgdk_bridge.recon.execution import workers
 from pgdk_bridge.report import page

@@ -5,7 +5,7 @@ import pytest
 from small_scans import FRAMES, archive, events
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 
 
 def osem(scan):

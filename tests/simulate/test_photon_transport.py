@@ -7,9 +7,9 @@ from scipy import integrate, stats
 import pgdk_bridge as pb
 from pgdk_bridge.core.threads import limited_threads
 from pgdk_bridge.simulate.inveon.phantoms import rat
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Acquisition, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
 from pgdk_bridge.simulate.monte_carlo import compton, matter
-from pgdk_bridge.simulate.monte_carlo.phantom import Phantom, Region
+from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
 from pgdk_bridge.simulate.monte_carlo.photons import FIRST, ORDER, SECOND, TIME_DIFFERENCE, Tracer, photopeak_share
 
 SMALL = SCANNERS["small"]
@@ -34,11 +34,11 @@ def total(energy):
 
 
 def ball(radius, tissue="water", centre=CENTRE):
-    return Region(tissue, centre, (radius,) * 3)
+    return Solid(tissue, centre, (radius,) * 3)
 
 
 def phantom_of(*regions, **options):
-    return Phantom(regions, ONE_FRAME, {region.tissue: np.ones(1) for region in regions}, **options)
+    return SolidPhantom(regions, ONE_FRAME, {region.tissue: np.ones(1) for region in regions}, **options)
 
 
 def photons(phantom, start=CENTRE, n=20_000):
@@ -98,7 +98,7 @@ def test_photons_leave_a_ball_unscattered_and_scattered_once_as_often_as_the_int
 
 
 def test_layers_attenuate_each_with_its_own_mu_also_from_outside():
-    body = Region("water", CENTRE, (50, 30, 20), is_cylinder=True)
+    body = Solid("water", CENTRE, (50, 30, 20), is_cylinder=True)
     phantom = phantom_of(body, inner_layers=((ball(18), 0.03), (ball(10), 0.0)))
     through = np.exp(-(64 * 0.0096 + 16 * 0.03))
     assert_share([photon.order == 0 for photon in photons(phantom, (-80.0, 0.0, 0.0))], through)
@@ -205,6 +205,6 @@ def test_the_seed_alone_decides_the_events():
 
 @pytest.mark.parametrize("share", [0, 0.5])
 def test_scatter_can_be_scaled_to_a_share_of_the_trues(share):
-    events = Acquisition(rat(ONE_FRAME), SMALL, Physics(scatter=share), 1e5, 0).events(0)
+    events = MonteCarloScan(rat(ONE_FRAME), SMALL, Physics(scatter=share), 1e5, 0).events(0)
     assert len(events.scattered) / len(events.trues) == pytest.approx(share, rel=0.05)
     assert len(events.prompts) == pytest.approx(1e5, rel=0.03)

@@ -9,9 +9,9 @@ import pytest
 from scipy.ndimage import map_coordinates
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.blood import read_recording
-from pgdk_bridge.simulate.monte_carlo.acquisition import Acquisition
-from pgdk_bridge.simulate.monte_carlo.phantom import Phantom, Region
+from pgdk_bridge.fitting.tables.blood import read_recording
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
 from pgdk_bridge.simulate.petsird import brain
 from pgdk_bridge.workflow.simulate_study import simulate_petsird_study
 
@@ -55,8 +55,10 @@ def test_a_point_comes_back_from_its_lines_and_tof_bins(petsird, tmp_path):
     from pgdk_bridge.simulate.petsird.list_mode import write_list_mode
 
     source = np.array([55, -30, 21])
-    point = Phantom((Region("point", tuple(source), (0.1, 0.1, 0.1)),), pb.Frames.parse("5"), {"point": np.ones(1)}, 0)
-    write_list_mode(Acquisition(point, brain.SCANNER, brain.PHYSICS, 2e4, 0), tmp_path / "point")
+    point = SolidPhantom(
+        (Solid("point", tuple(source), (0.1, 0.1, 0.1)),), pb.Frames.parse("5"), {"point": np.ones(1)}, 0
+    )
+    write_list_mode(MonteCarloScan(point, brain.SCANNER, brain.PHYSICS, 2e4, 0), tmp_path / "point")
     file = read(petsird, tmp_path / "point")
     first, second, tof_bin, _ = file.prompts.T
     assert (first >= second).all()

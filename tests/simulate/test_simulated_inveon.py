@@ -6,9 +6,9 @@ import pytest
 import pgdk_bridge as pb
 from pgdk_bridge.scanners.inveon.packets import PacketStream
 from pgdk_bridge.simulate.inveon.histogram import Histogrammer
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Acquisition, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
 from pgdk_bridge.simulate.inveon.scatter import SmoothScatter
-from pgdk_bridge.simulate.monte_carlo.phantom import Phantom, Region
+from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
 
 
 def events_of(path):
@@ -16,10 +16,12 @@ def events_of(path):
 
 
 def test_the_smoothed_scatter_follows_the_tracer_and_predicts_another_draw():
-    body = Region("water", (0, 0, 0), (20, 20, 45), is_cylinder=True)
-    regions = (body, Region("early", (-9, 0, -25), (6, 6, 6)), Region("late", (4, 9, 20), (6, 6, 6)))
+    body = Solid("water", (0, 0, 0), (20, 20, 45), is_cylinder=True)
+    regions = (body, Solid("early", (-9, 0, -25), (6, 6, 6)), Solid("late", (4, 9, 20), (6, 6, 6)))
     curves = {"water": np.zeros(2), "early": np.array([1, 0]), "late": np.array([0, 1])}
-    acquisition = Acquisition(Phantom(regions, pb.Frames.parse("2x10"), curves), SCANNERS["small"], Physics(), 4e5, 0)
+    acquisition = MonteCarloScan(
+        SolidPhantom(regions, pb.Frames.parse("2x10"), curves), SCANNERS["small"], Physics(), 4e5, 0
+    )
     histogrammer = Histogrammer(acquisition.detector, 38)
     efficiency, _ = histogrammer.expectations(acquisition.layers)
     events = [acquisition.events(frame) for frame in range(2)]

@@ -20,7 +20,7 @@ from pgdk_bridge.study.claims import judge_claims
 from pgdk_bridge.study.parts import Parts
 from pgdk_bridge.study.plan import HIGH_NOISE, LOW_NOISE, PAPER_METHODS, Plan
 from pgdk_bridge.study.realisation import Realisation
-from pgdk_bridge.study.table import Table
+from pgdk_bridge.study.table import ScoreTable
 
 pytestmark = pytest.mark.xdist_group("paper_study")
 SHORT = {"iterations": 2, "neighbours": 8, "rounds": 5, "reference_updates": 3}
@@ -64,7 +64,7 @@ def interrupted(study, tmp_path, monkeypatch):
 
 def read_tsv(path):
     with path.open(newline="") as file:
-        return Table(csv.DictReader(file, delimiter="\t"))
+        return ScoreTable(csv.DictReader(file, delimiter="\t"))
 
 
 def test_the_full_plan_is_the_paper_preset():
@@ -172,7 +172,7 @@ def test_attention_facts_of_a_known_kernel():
     ("lost", "verdict"), [([], "reproduced"), (["heart"], "partly"), (["brain", "heart", "liver"], "not reproduced")]
 )
 def test_verdicts_follow_the_numbers(study, lost, verdict):
-    errors = Table(
+    errors = ScoreTable(
         row | {"mse_db": 99 if row["organ"] in lost else -99} if row["method"] == "itePGDK" else row
         for row in study[1]["mse"]
     )

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from small_scans import with_noise
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.archive import scan_from_arrays
+from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.simulate.brain import brain_phantom
 from pgdk_bridge.simulate.scan import simulate_archive
 from pgdk_bridge.workflow.guide import read_guide

@@ -16,7 +16,7 @@ from ...kinetics.registry import kinetic_models
 from ..flags import with_flags
 
 if TYPE_CHECKING:
-    from ...workflow.fit_outcome import FitOutcome
+    from ...fitting.outcome import FitOutcome
 
 _MOST_ROWS = 30
 _REGION = "a NIfTI mask, labels or names in --atlas (8,47), or columns of the table"
@@ -97,8 +97,8 @@ def build_command() -> typer.Typer:
 
 def _model_command(model: KineticModel) -> Callable[..., None]:
     def command(*, output: Path, overwrite: bool, **flags: Any) -> None:
-        from ...workflow.fit import run_fit
-        from ...workflow.fit_data import FitSource
+        from ...fitting.data import FitSource
+        from ...fitting.run import run_fit
 
         source = FitSource(**{field.name: flags[field.name] for field in fields(FitSource)})
         outcome = run_fit(
@@ -165,7 +165,7 @@ def _is_shown(title: str, outcome: "FitOutcome") -> bool:
 
 
 def _show_regions(outcome: "FitOutcome") -> None:
-    from ...workflow.fit_output import cell_text
+    from ...fitting.output import cell_text
 
     columns = []
     for title, values in outcome.region_columns().items():

@@ -7,7 +7,7 @@ from ...core.errors import InputError
 from ..flags import Overwrite
 
 if TYPE_CHECKING:
-    from ...simulate.monte_carlo.acquisition import Acquisition
+    from ...simulate.monte_carlo.acquisition import MonteCarloScan
 
 
 def command(
@@ -72,7 +72,7 @@ def _write_petsird_study(output: Path, phantom: str, **settings: Any) -> None:
     _announce(output, phantom, simulate_petsird_study(output, phantom, **settings))
 
 
-def _announce(output: Path, phantom: str, acquisition: "Acquisition") -> None:
+def _announce(output: Path, phantom: str, acquisition: "MonteCarloScan") -> None:
     typer.echo(f"The scatter fraction is {acquisition.scatter_fraction:.1%}")
     study_file = output / f"{phantom}.yaml"
     typer.echo(f"Wrote {output}; next: pgdk reconstruct {study_file} -o result")

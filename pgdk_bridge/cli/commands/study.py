@@ -9,7 +9,7 @@ import typer
 from ..flags import Overwrite
 
 if TYPE_CHECKING:
-    from ...study.table import Table
+    from ...study.table import ScoreTable
 
 _FOLDER = Path("pgdk-study")
 
@@ -51,7 +51,7 @@ def command(
     typer.echo(f"Tables and figures are in {output}")
 
 
-def _print_errors(summary: "Table") -> None:
+def _print_errors(summary: "ScoreTable") -> None:
     """Print a row for each method, and a column for each count level and frame length."""
     typer.echo("Mean squared error of the organs in dB, and their bias (lower is better)")
     _print_row("", (f"{row['counts'] / 1e6:g}M, {row['frame_s']:g} s" for row in summary.where(method="OSEM")))
@@ -60,7 +60,7 @@ def _print_errors(summary: "Table") -> None:
         _print_row(method, (f"{row['organs_mse_db']:.1f} {row['organs_bias_percent']:3.0f}%" for row in rows))
 
 
-def _print_changes(changes: "Table") -> None:
+def _print_changes(changes: "ScoreTable") -> None:
     """Print a row for each method and tuning, and a column for each count level and change."""
     typer.echo("Share of a small region's true change that is shown, with its standard error")
     _print_row("", (f"{row['counts'] / 1e6:g}M, {row['change']}" for row in changes.where(method="OSEM")))

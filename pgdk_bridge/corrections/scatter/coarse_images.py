@@ -9,7 +9,7 @@ from ...operators.lines import LineProjector
 from ...recon.em import em_steps, run_em
 from ...scans.scan import Subset
 from .body import Body
-from .coincidences import Coincidences, Lors
+from .coincidences import Coincidences, LorSample
 from .rates import ScatterRates
 
 _MOST_EVENTS = 50_000  # of a frame
@@ -56,7 +56,7 @@ class CoarseImages:
     sensitivity : ndarray of the shape of the body's grid
     """
 
-    def __init__(self, data: Coincidences, body: Body, possible: Lors, rng: np.random.Generator) -> None:
+    def __init__(self, data: Coincidences, body: Body, possible: LorSample, rng: np.random.Generator) -> None:
         self._body = body
         self._exposure = data.exposure.astype(np.float32)
         lines = LineProjector(possible.start, possible.end, body.grid, copy=False)
@@ -69,7 +69,7 @@ class CoarseImages:
             self._events_of(data.recorded(frame, most, rng), frame, rng) for frame in range(len(data.frames))
         ]
 
-    def _events_of(self, lors: Lors, frame: int, rng: np.random.Generator) -> _FrameEvents | None:
+    def _events_of(self, lors: LorSample, frame: int, rng: np.random.Generator) -> _FrameEvents | None:
         if lors.weight.sum() <= 0:
             return None
         order = rng.permutation(len(lors.weight))

@@ -15,7 +15,7 @@ from .compton import EnergyWindow
 
 
 @dataclass(frozen=True)
-class Lors:
+class LorSample:
     """A sample of live LORs, with their TOF bins summed.
 
     Attributes
@@ -73,10 +73,10 @@ class Coincidences(Protocol):
     tof_sigma: float | None
     knows_randoms: bool
 
-    def recorded(self, frame: int, most: int, rng: np.random.Generator) -> Lors:
+    def recorded(self, frame: int, most: int, rng: np.random.Generator) -> LorSample:
         """A frame's prompts, also those on lines that miss the image. Of more than `most`, a random share."""
 
-    def possible(self, n: int, rng: np.random.Generator) -> Lors:
+    def possible(self, n: int, rng: np.random.Generator) -> LorSample:
         """About `n` LORs, drawn evenly from all that the scanner can record."""
 
 

@@ -9,11 +9,11 @@ from ...core.progress import start_task
 from ...scans.scatter_summary import ScatterSummary
 from .body import Body
 from .coarse_images import CoarseImages, components
-from .coincidences import Coincidences, Lors, ScatterInputs
+from .coincidences import Coincidences, LorSample, ScatterInputs
 from .compton import multiple_per_single
 from .detectors import CoarseDetectors
 from .rates import ScatterRates
-from .scaling import USUAL_TAIL_FACTORS, Prediction, Scaling, scale
+from .scaling import USUAL_TAIL_FACTORS, ExpectedCounts, Scaling, scale
 from .single_scatter import SingleScatter
 from .tails import Tails
 
@@ -68,7 +68,7 @@ def estimate_scatter(data: Coincidences, inputs: ScatterInputs) -> tuple[Scatter
             tables = simulation.spectra(shared_images, multiple, spectrum)
         on_sample = ScatterRates(detectors, tables, weights, spectrum).of_tables(possible.start, possible.end)
         exposed = weights * data.exposure[:, None]
-        predicted = Prediction(
+        predicted = ExpectedCounts(
             trues=exposed @ np.tensordot(coarse.sensitivity, shared_images, 3),
             scatter=exposed @ (tails.efficiency @ on_sample),
             in_tails=exposed @ (tails.tail_efficiency @ on_sample),
@@ -95,7 +95,7 @@ def estimate_scatter(data: Coincidences, inputs: ScatterInputs) -> tuple[Scatter
     return rates, summary
 
 
-def _pairs_in_use(detectors: CoarseDetectors, possible: Lors) -> np.ndarray:
+def _pairs_in_use(detectors: CoarseDetectors, possible: LorSample) -> np.ndarray:
     """The pairs of coarse detectors between which some LOR may lie, of shape (detectors, detectors)."""
     n_angles, n_rings = detectors.shape
 

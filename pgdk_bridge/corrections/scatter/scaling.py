@@ -20,7 +20,7 @@ class Measurement:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class ExpectedCounts:
     """Each frame's counts by its coarse image: the trues, and the scatter on all LORs and in the tails."""
 
     trues: np.ndarray
@@ -47,7 +47,7 @@ class Scaling:
     reason: str = ""
 
 
-def scale(measured: Measurement, predicted: Prediction, *, knows_randoms: bool) -> Scaling:
+def scale(measured: Measurement, predicted: ExpectedCounts, *, knows_randoms: bool) -> Scaling:
     """Scale the simulation so that trues and scatter add up to the counts, and the scatter fills the tails.
 
     The model gives the ratio of scatter to trues, whatever the level of the image. So the first round, whose image

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from ...operators.lines import LineProjector
 from .body import Body
-from .coincidences import Coincidences, Lors
+from .coincidences import Coincidences, LorSample
 from .scaling import Measurement
 
 _MOST_EVENTS = 200_000  # of a frame, unless frames are few
@@ -36,7 +36,7 @@ class Tails:
         The middles of a profile's bins: the LOR's distance in mm from the body's centre, seen along the axis.
     """
 
-    def __init__(self, body: Body, counts: np.ndarray, possible: Lors) -> None:
+    def __init__(self, body: Body, counts: np.ndarray, possible: LorSample) -> None:
         smooth = ndimage.gaussian_filter(counts, 1.0)
         is_active = smooth > _ACTIVE * smooth[body.is_tissue].mean()
         self._grid = body.grid
@@ -79,19 +79,19 @@ class Tails:
         efficiency = self._bin_efficiency[self._is_shown]
         return counts[self._is_shown] * efficiency.mean() / efficiency
 
-    def _holds(self, lors: Lors) -> np.ndarray:
+    def _holds(self, lors: LorSample) -> np.ndarray:
         if not len(lors.start):
             return np.zeros(0, bool)
         start, end = lors.recorded_ends()
         return LineProjector(start, end, self._grid, copy=False)(self._occupied) == 0
 
-    def _offsets(self, lors: Lors) -> np.ndarray:
+    def _offsets(self, lors: LorSample) -> np.ndarray:
         """Positive for a line that passes the centre on the side of rising y."""
         x, y = (lors.start[:, :2] - self._centre).T
         dx, dy = (lors.end[:, :2] - lors.start[:, :2]).T
         return np.where(dx < 0, -1, 1) * (dx * y - dy * x) / np.maximum(np.hypot(dx, dy), 1e-6)
 
-    def _profile_bins(self, lors: Lors) -> np.ndarray:
+    def _profile_bins(self, lors: LorSample) -> np.ndarray:
         share = self._offsets(lors) / (2 * self._half_width) + 0.5
         return np.clip((share * _PROFILE_BINS).astype(np.intp), 0, _PROFILE_BINS - 1)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.errors import InputError
-from ..scanner_images import DAY, check_size, check_voxel_size
+from ..images.scanner_images import DAY, check_size, check_voxel_size
 from .attributes import Attributes
 from .slices import Slice
 

@@ -15,7 +15,7 @@ from pydicom.multival import MultiValue
 from pydicom.tag import BaseTag
 
 from ...core.errors import InputError
-from ..scanner_images import DAY
+from ..images.scanner_images import DAY
 
 # Private attributes, which anonymisers often keep without the element that names their owner.
 _PRIVATE = {

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError, warn
-from ..converters import LEAST_DOSE_IN_BQ, is_left_blank
-from ..scanner_images import (
+from ..images.scanner_images import (
     CLOCK_STEP,
     DAY,
     clock_text,
@@ -20,7 +19,8 @@ from ..scanner_images import (
     stated,
     without_identifiers,
 )
-from ..units import unit_name
+from ..sidecars.converters import LEAST_DOSE_IN_BQ, is_left_blank
+from ..sidecars.units import unit_name
 from .arranging import Arrangement
 from .attributes import Attributes, Moment
 from .series import Series

@@ -8,11 +8,11 @@ import numpy as np
 
 from ...core.errors import InputError, warn
 from ..image import DynamicImage
-from ..scanner_images import half_life_of
+from ..images.scanner_images import half_life_of
 from .arranging import Arrangement, arrange
 from .facts import sidecar_of, tracer_facts
 from .pixels import Pixels
-from .series import ANATOMY, Series, Survey
+from .series import ANATOMY, Series, SeriesIndex
 from .slices import Slice
 from .timing import Timing, read_timing
 
@@ -61,7 +61,7 @@ class CheckedSeries:
             )
 
 
-def check_series(subject: object, found: Survey, series: Series) -> CheckedSeries:
+def check_series(subject: object, found: SeriesIndex, series: Series) -> CheckedSeries:
     """Put a series of a survey in order, and read its timing and facts."""
     arrangement = _arranged(subject, found, series)
     timing = read_timing(subject, series.header, arrangement, half_life_of(tracer_facts(series)))
@@ -70,7 +70,7 @@ def check_series(subject: object, found: Survey, series: Series) -> CheckedSerie
     return CheckedSeries(subject, arrangement, timing, sidecar)
 
 
-def read_anatomy(subject: object, found: Survey) -> DynamicImage:
+def read_anatomy(subject: object, found: SeriesIndex) -> DynamicImage:
     """The one CT or MR series of a survey, without timing. A CT is in Hounsfield units."""
     candidates = [series for series in found.series if series.content in ANATOMY]
     if len(candidates) > 1:
@@ -90,7 +90,7 @@ def read_anatomy(subject: object, found: Survey) -> DynamicImage:
     return DynamicImage(data, arrangement.affine, sidecar={"Modality": series.content})
 
 
-def _arranged(subject: object, found: Survey, series: Series) -> Arrangement:
+def _arranged(subject: object, found: SeriesIndex, series: Series) -> Arrangement:
     if series.faults:
         n_faulty = len(series.faults)
         raise InputError(f"{n_faulty} of the series' {series.n_files} file(s) cannot be read; {series.faults[0]}")

@@ -10,7 +10,7 @@ from pydicom import dcmread
 from pydicom.dataset import Dataset
 
 from ...core.errors import InputError
-from ..scanner_images import without_identifiers
+from ..images.scanner_images import without_identifiers
 from .attributes import Attributes
 from .finding import files_in, is_dicom_file
 from .pixels import locate_pixels, without_name
@@ -71,7 +71,7 @@ class Series:
 
 
 @dataclass
-class Survey:
+class SeriesIndex:
     """All series among some files, and words for each file whose series is not known because it is damaged."""
 
     series: list[Series]
@@ -107,7 +107,7 @@ class Survey:
         return f"this DICOM holds no PET images, only {', '.join(found) or 'an index of other files'}"
 
 
-def survey(path: Path, *, reads: Collection[str] = (_PET,)) -> Survey:
+def survey(path: Path, *, reads: Collection[str] = (_PET,)) -> SeriesIndex:
     """The series in a folder's tree. One file stands for its series, whose other files lie in the same folder.
 
     Only those whose content is among `reads` get their slices.
@@ -124,7 +124,7 @@ def survey(path: Path, *, reads: Collection[str] = (_PET,)) -> Survey:
 
 def survey_files(
     paths: Iterable[Path], *, only: tuple[str, str] | None = None, reads: Collection[str] = (_PET,)
-) -> Survey:
+) -> SeriesIndex:
     """The series among these files, or the one whose key is `only`. Files that are not DICOM are passed over."""
     by_key: dict[tuple[str, str], Series] = {}
     unreadable = []
@@ -140,7 +140,7 @@ def survey_files(
                 series.n_files += 1
                 if content in reads:
                     _add_file(series, dataset, path)
-    found = Survey(sorted(by_key.values(), key=_number_and_time), unreadable)
+    found = SeriesIndex(sorted(by_key.values(), key=_number_and_time), unreadable)
     _give_labels(found.pet_series)
     return found
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core.errors import InputError, warn
 from ...core.frames import Frames
-from ..scanner_images import CLOCK_STEP, frames_without_overlap, time_of_mean_activity
+from ..images.scanner_images import CLOCK_STEP, frames_without_overlap, time_of_mean_activity
 from .arranging import Arrangement, multi_bed_error, seconds_acquired
 from .attributes import Attributes, Moment
 

@@ -13,7 +13,7 @@ from ...core.grid import Grid, checked_affine
 from ...corrections.mu_map import MuMap, mu_per_mm, units_by_value
 from ...io.image import DynamicImage
 from ...io.options import RawDataOptions
-from ...io.transform import read_transform
+from ...io.tables.transform import read_transform
 from .assumptions import CommonAssumptions
 
 # Reads an image of any format. The readers lie above this package, so each hands this function down.

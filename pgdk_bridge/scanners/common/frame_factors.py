@@ -10,8 +10,8 @@ from ...core.files import about
 from ...core.frames import Frames
 from ...corrections.decay import decay_constant, with_decay
 from ...corrections.nuclides import choose_half_life
-from ...io.dead_time import read_dead_time
 from ...io.options import RawDataOptions
+from ...io.tables.dead_time import read_dead_time
 
 
 class TimeCorrections:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...corrections.scatter.coincidences import Lors, ScatterInputs, random_share
+from ...corrections.scatter.coincidences import LorSample, ScatterInputs, random_share
 from ...corrections.scatter.estimate import estimate_scatter
 from .corrections import CorrectionModel, Corrections
 from .disk_sinograms import FrameStore
@@ -50,12 +50,12 @@ class BinCoincidences:
         self.exposure = model.frames.duration * model.frame_factors
         self.knows_randoms = measured.randoms is not None
 
-    def recorded(self, frame: int, most: int, rng: np.random.Generator) -> Lors:
+    def recorded(self, frame: int, most: int, rng: np.random.Generator) -> LorSample:
         bins = self._measured.unshifted_counts(frame)
         chosen, stands_for = random_share(len(bins.keys), most, rng)
         return self._lors(bins.keys[chosen], bins.counts[chosen] * stands_for)
 
-    def possible(self, n: int, rng: np.random.Generator) -> Lors:
+    def possible(self, n: int, rng: np.random.Generator) -> LorSample:
         layout = self._corrections.layout
         keys, stands_for = random_share(layout.n_lines * layout.n_planes, n, rng)
         weight = np.full(len(keys), stands_for)
@@ -70,7 +70,7 @@ class BinCoincidences:
         def randoms(frame: int) -> np.ndarray:
             return summed.randoms(frame) * efficiency / summed.efficiency
 
-        return Lors(*layout.end_points(planes, lines), weight, efficiency, randoms, is_rebinned=True)
+        return LorSample(*layout.end_points(planes, lines), weight, efficiency, randoms, is_rebinned=True)
 
     def efficiency(self, planes: np.ndarray, lines: np.ndarray | None) -> np.ndarray:
         """As `Corrections.efficiency`, but always for the bins of the counts."""
@@ -78,7 +78,7 @@ class BinCoincidences:
             return self._corrections.efficiency(planes, lines)
         return self.rebinned.efficiency[planes.ravel()] if lines is None else self.rebinned.efficiency[planes, lines]
 
-    def _lors(self, keys: np.ndarray, weight: np.ndarray) -> Lors:
+    def _lors(self, keys: np.ndarray, weight: np.ndarray) -> LorSample:
         lines, planes = np.divmod(keys.astype(np.intp), self._layout.n_planes)
         efficiency = self.efficiency(planes, lines)
         is_live = efficiency > 0
@@ -89,7 +89,7 @@ class BinCoincidences:
         def randoms(frame: int) -> np.ndarray:
             return np.zeros(len(planes), np.float32) if model is None else model.at(model.rates(frame), planes, lines)
 
-        return Lors(*self._layout.end_points(planes, lines), weight[is_live], efficiency[is_live], randoms)
+        return LorSample(*self._layout.end_points(planes, lines), weight[is_live], efficiency[is_live], randoms)
 
 
 class EstimatedScatter:

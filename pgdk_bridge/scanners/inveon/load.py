@@ -9,8 +9,8 @@ import numpy as np
 from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.frames import Frames
-from ...io.calibration import calibration_factor
-from ...io.timing import read_timing
+from ...io.stored.calibration import calibration_factor
+from ...io.tables.timing import read_timing
 from ...scans.reframe import reframed
 from ...scans.scan import Scan
 from ..common.attenuation import ReadImage

@@ -17,7 +17,7 @@ _CRYSTAL = (1 << 17) - 1
 _WORD = (1 << 32) - 1
 
 
-class Coincidences(NamedTuple):
+class DecodedEvents(NamedTuple):
     """Events: the tick of each, the numbers of its two crystals, and whether it is a prompt or a delay.
 
     Ticks count from the file's first time tag, and never fall.
@@ -48,12 +48,12 @@ class PacketStream:
         """The length of what was read so far."""
         return int(self._clock[1]) + 1
 
-    def __iter__(self) -> Iterator[Coincidences]:
+    def __iter__(self) -> Iterator[DecodedEvents]:
         n = self._chunk_packets
         self.packets_read = 0
         self._clock[:] = (-1, 0, 0)
         words = np.empty(3 * n, "<u2")
-        out = Coincidences(
+        out = DecodedEvents(
             np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.bool_)
         )
         with self.path.open("rb") as file:
@@ -66,7 +66,7 @@ class PacketStream:
                         f"{self.n_ticks / TICKS_PER_SECOND:g} s into the scan; the file is damaged there, joins two "
                         "scans, or is not Inveon list mode"
                     )
-                yield Coincidences(*(array[:n_events] for array in out))
+                yield DecodedEvents(*(array[:n_events] for array in out))
 
 
 @njit(cache=True, nogil=True)

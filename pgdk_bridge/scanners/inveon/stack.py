@@ -9,8 +9,8 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.frames import Frames
 from ...io.image import timing_keys
-from ...io.sinogram_stack import SinogramStack
-from ...io.timing import read_timing
+from ...io.images.sinogram_stack import SinogramStack
+from ...io.tables.timing import read_timing
 from ..cylindrical.geometry import Layout
 from .assumptions import Assumptions
 from .facts import scan_facts

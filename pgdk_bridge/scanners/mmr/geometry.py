@@ -5,7 +5,7 @@ import numpy as np
 from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.grid import Grid
-from ...io.interfile_header import Header
+from ...io.images.interfile_header import InterfileHeader
 from ..common import grids
 from ..cylindrical.geometry import MAX_PER_RING, MAX_RINGS, CurvedScanner, Layout
 from .options import Assumptions
@@ -32,7 +32,7 @@ _USUAL_ORIENTATION = "HFS"
 _POSITIONS = {"S": "supine", "P": "prone", "DR": "on the right side", "DL": "on the left side"}
 
 
-def layout_of(header: Header, assume: Assumptions) -> Layout:
+def layout_of(header: InterfileHeader, assume: Assumptions) -> Layout:
     """The sinogram of span 1, whose bins the events name by number: plane x lines + line.
 
     The header's segment table is not read, since some headers list the segments of span 11 there.
@@ -70,7 +70,7 @@ def layout_of(header: Header, assume: Assumptions) -> Layout:
     return layout
 
 
-def _check_ring(header: Header, *, n_rings: int, per_ring: int, radius: float, pitch_along: float) -> None:
+def _check_ring(header: InterfileHeader, *, n_rings: int, per_ring: int, radius: float, pitch_along: float) -> None:
     if not 0 < n_rings <= MAX_RINGS or n_rings % _RINGS_PER_BLOCK:
         raise InputError(f"'number of rings' is {n_rings}, which makes no blocks of {_RINGS_PER_BLOCK} rings")
     if not 0 < per_ring <= MAX_PER_RING or per_ring % POSITIONS_PER_BLOCK:
@@ -93,7 +93,7 @@ def usual_grid(layout: Layout, merged: int = 1) -> Grid:
     return Grid(shape.astype(int).tolist(), np.multiply([pixel_mm, pixel_mm, scanner.pitch_along / 2], merged))
 
 
-def orientation_of(header: Header, assume: Assumptions) -> str | None:
+def orientation_of(header: InterfileHeader, assume: Assumptions) -> str | None:
     """DICOM's code for how the patient lay, such as "HFS", or None if that is not stated."""
     with about(header.path):
         code = assume.orientation or header.word("patient orientation").upper()
@@ -107,7 +107,7 @@ def orientation_name(code: str | None) -> str:
     return f"{'head' if code.startswith('HF') else 'feet'} first, {_POSITIONS[code[2:]]}"
 
 
-def scanner_to_world(header: Header, assume: Assumptions) -> np.ndarray:
+def scanner_to_world(header: InterfileHeader, assume: Assumptions) -> np.ndarray:
     """The 4 x 4 matrix from the scanner's axes to NIfTI's (right, anterior, superior), with the bed's position."""
     code = orientation_of(header, assume)
     if code is None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...core.errors import InputError
 from ...core.files import about, existing_file
-from ...io.interfile_header import Header, is_header
+from ...io.images.interfile_header import InterfileHeader, is_header
 
 MODEL = "Biograph mMR"
 HALF_LIFE_KEY = "isotope gamma halflife (sec)"
@@ -40,17 +40,17 @@ def is_list_mode(path: Path) -> bool:
     if found is None:
         return path.name.lower().endswith((".l", ".l.hdr")) and not path.is_dir()
     try:
-        return _describes_list_mode(Header(found))
+        return _describes_list_mode(InterfileHeader(found))
     except InputError:
         return path.name.lower().endswith((".l", ".l.hdr"))
 
 
-def _describes_list_mode(header: Header) -> bool:
+def _describes_list_mode(header: InterfileHeader) -> bool:
     keys = ("total listmode word counts", "LM event and tag words format (bits)")
     return bool(header.all(*keys)) or header.word("data format") == "coincidencelist"
 
 
-def open_list_mode(path: Path) -> tuple[Header, Path]:
+def open_list_mode(path: Path) -> tuple[InterfileHeader, Path]:
     """The header and the data file, of which `path` names either. What is not the mMR's emission is refused."""
     found = header_beside(existing_file(path))
     if found is None:
@@ -58,13 +58,13 @@ def open_list_mode(path: Path) -> tuple[Header, Path]:
         if expected.exists():
             raise InputError(f"{expected}: this is no Interfile header, which starts with !INTERFILE")
         raise InputError(f"{path}: its Interfile header {path.name}.hdr is missing")
-    header = Header(found)
+    header = InterfileHeader(found)
     with about(found):
         _check_is_mmr_emission(header)
         return header, data_file(header, ".l") if found == path else path
 
 
-def data_file(header: Header, suffix: str) -> Path:
+def data_file(header: InterfileHeader, suffix: str) -> Path:
     """The file that the header is named after, or else the one that it names. Renamed files keep the old name."""
     stated = PureWindowsPath(header.text("name of data file").strip("\"'")).name
     alike = [header.path.with_suffix(each) for each in ("", suffix, suffix.upper(), ".bf", ".BF")]
@@ -78,7 +78,7 @@ def data_file(header: Header, suffix: str) -> Path:
     raise InputError(f"its data file is missing: neither {header.path.stem} nor the file that it names lies beside it")
 
 
-def _check_is_mmr_emission(header: Header) -> None:
+def _check_is_mmr_emission(header: InterfileHeader) -> None:
     system = header.word("originating system")
     if system != _SYSTEM:
         found = system if system.isdecimal() and len(system) < 6 else "another"
@@ -98,14 +98,14 @@ def _check_is_mmr_emission(header: Header) -> None:
         raise InputError("the bed moved during this scan, but only one bed position can be reconstructed")
 
 
-def energy_window(header: Header) -> list[float | None]:
+def energy_window(header: InterfileHeader) -> list[float | None]:
     """The lower and the upper level in keV, each None if it is not stated."""
     return [header.if_readable(f"energy window {level} level (keV) [1]") or None for level in ("lower", "upper")]
 
 
-def scan_facts(header: Header) -> dict[str, Any]:
+def scan_facts(header: InterfileHeader) -> dict[str, Any]:
     """The PET-BIDS facts, with time zero at the start of the scan. What the header does not say is left out."""
-    from ...io.interfile import sidecar_of
+    from ...io.images.interfile import sidecar_of
 
     with about(header.path):
         stated = sidecar_of(header)

@@ -15,7 +15,7 @@ from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.frames import Frames
 from ...core.progress import start_task
-from ...io.interfile_header import Header
+from ...io.images.interfile_header import InterfileHeader
 from ..cylindrical.bins import Histogram
 from ..cylindrical.geometry import Layout
 from ..cylindrical.measured import FrameCounts
@@ -63,7 +63,7 @@ class ListModeFile:
         The header's duration of the scan in seconds, or 0.
     """
 
-    def __init__(self, path: Path, header: Header, addresses: Layout) -> None:
+    def __init__(self, path: Path, header: InterfileHeader, addresses: Layout) -> None:
         self._data_path = path
         self.path = path if header.path.name.startswith(path.stem) else header.path
         self._addresses = addresses

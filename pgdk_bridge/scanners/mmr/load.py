@@ -7,8 +7,8 @@ from typing import Any
 from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.grid import Grid
-from ...io.calibration import calibration_factor
-from ...io.timing import read_timing
+from ...io.stored.calibration import calibration_factor
+from ...io.tables.timing import read_timing
 from ...scans.scan import Scan
 from ..common.attenuation import ReadImage, read_mu_map
 from ..common.frame_factors import TimeCorrections

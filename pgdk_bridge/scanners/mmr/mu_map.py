@@ -8,7 +8,7 @@ import numpy as np
 from ...core.grid import Grid
 from ...corrections.mu_map import MuMap
 from ...io.image import DynamicImage
-from ...io.interfile_header import Header, header_of
+from ...io.images.interfile_header import InterfileHeader, header_of
 from ..common.attenuation import ReadImage
 from ..common.grids import scanner_to_world
 from ..cylindrical.bins import Scratch
@@ -29,7 +29,7 @@ def placed_in_gantry(read_image: ReadImage, to_world: np.ndarray, path: Path) ->
         return image
     # These formats are read as if the patient lay head first and supine, with the bed at 0.
     to_scanner = np.linalg.inv(scanner_to_world("LPI")) @ image.affine
-    if interfile is not None and _counts_from_first_ring(Header(interfile)):
+    if interfile is not None and _counts_from_first_ring(InterfileHeader(interfile)):
         to_scanner[2, 3] -= to_scanner[2, 2] * (image.data.shape[2] - 1) / 2
     return replace(image, affine=to_world @ to_scanner)
 
@@ -41,7 +41,7 @@ def _is_ecat(path: Path) -> bool:
         return file.read(len(_ECAT_MARK)) == _ECAT_MARK
 
 
-def _counts_from_first_ring(header: Header) -> bool:
+def _counts_from_first_ring(header: InterfileHeader) -> bool:
     """STIR writes the offset 0 along z for an image that is centred on the scanner."""
     return bool(header.all("first pixel offset (mm) [3]")) and not header.all("CASToR version")
 

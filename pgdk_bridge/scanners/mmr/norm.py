@@ -8,8 +8,8 @@ import numpy as np
 
 from ...core.errors import InputError, warn
 from ...core.files import about, existing_file
-from ...io.interfile import moment_of
-from ...io.interfile_header import Header
+from ...io.images.interfile import moment_of
+from ...io.images.interfile_header import InterfileHeader
 from ..cylindrical.geometry import Layout
 from ..cylindrical.randoms import pair_products
 from .geometry import POSITIONS_PER_BLOCK
@@ -41,7 +41,7 @@ class ComponentNorm:
         A hash of the components that are used.
     """
 
-    def __init__(self, path: Path, addresses: Layout, scan: Header) -> None:
+    def __init__(self, path: Path, addresses: Layout, scan: InterfileHeader) -> None:
         scanner = addresses.scanner
         self._axial_layout = addresses.with_span(USUAL_SPAN)
         shapes = {
@@ -77,14 +77,14 @@ class ComponentNorm:
         return efficiency
 
 
-def _read_components(path: Path, shapes: dict[str, tuple[int, ...]], scan: Header) -> list[np.ndarray]:
+def _read_components(path: Path, shapes: dict[str, tuple[int, ...]], scan: InterfileHeader) -> list[np.ndarray]:
     """The first four components of a file that holds float32 values of these shapes, one after the other."""
     sizes = [prod(shape) for shape in shapes.values()]
     starts = np.cumsum([0, *sizes]).tolist()
     found = header_beside(existing_file(path))
     # Beside X.n and X.l, X.hdr is the scan's.
     if found and not (path.suffix.lower() == ".n" and found.samefile(scan.path)):
-        header = Header(found)
+        header = InterfileHeader(found)
         with about(found):
             _check_header(header, [_VALUE_BYTES * start for start in starts[:5]])
             path = data_file(header, ".n") if found == path else path
@@ -105,7 +105,7 @@ def _read_components(path: Path, shapes: dict[str, tuple[int, ...]], scan: Heade
     return components
 
 
-def _check_header(header: Header, offsets: list[int]) -> None:
+def _check_header(header: InterfileHeader, offsets: list[int]) -> None:
     if header.word("PET data type") not in ("", "normalization", "normalisation"):
         raise InputError("a normalisation is needed here, but 'PET data type' says that this is none")
     if header.word("image data byte order") not in ("", "littleendian"):
@@ -116,7 +116,7 @@ def _check_header(header: Header, offsets: list[int]) -> None:
             raise InputError(f"{key!r} is {stated}, but {offset} on this scanner, so this is another's normalisation")
 
 
-def _compare_with_scan(header: Header, scan: Header) -> None:
+def _compare_with_scan(header: InterfileHeader, scan: InterfileHeader) -> None:
     windows = [energy_window(header), energy_window(scan)]
     if all(map(all, windows)) and windows[0] != windows[1]:
         warn(f"{header.path}: this normalisation is for {windows[0]} keV, but the scan has the window {windows[1]}")

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...core.errors import warn
 from ...corrections.nuclides import nuclide_name
-from ...io.scanner_images import DAY, clock_text, dose_facts, stated, without_identifiers
+from ...io.images.scanner_images import DAY, clock_text, dose_facts, stated, without_identifiers
 
 _LONGEST_UPTAKE = 60 * DAY  # an injection further from the scan than this is a date left unset
 _RADIONUCLIDES = "CID4020"  # DICOM's list

@@ -9,8 +9,8 @@ from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.grid import Grid
 from ...corrections.scatter.coincidences import ScatterInputs
-from ...io.calibration import calibration_factor
-from ...io.timing import read_timing
+from ...io.stored.calibration import calibration_factor
+from ...io.tables.timing import read_timing
 from ...operators.providers import best_provider
 from ..common.attenuation import ReadImage, read_mu_map
 from ..common.frame_factors import TimeCorrections

@@ -29,16 +29,16 @@ class EventCoincidences:
         self.tof_sigma = float(np.median(sigmas)) if sigmas else None
         self.knows_randoms = counts.randoms is not None
 
-    def recorded(self, frame: int, most: int, rng: np.random.Generator) -> coincidences.Lors:
+    def recorded(self, frame: int, most: int, rng: np.random.Generator) -> coincidences.LorSample:
         prompts, share = self._counts.sample(frame, most, rng)
         return self._lors(prompts.first, prompts.second, prompts.counts / share)
 
-    def possible(self, n: int, rng: np.random.Generator) -> coincidences.Lors:
+    def possible(self, n: int, rng: np.random.Generator) -> coincidences.LorSample:
         live_share = len(self._efficiencies.random_pairs(_PILOT_PAIRS, rng)[0]) / _PILOT_PAIRS
         first, second, stands_for = self._efficiencies.random_pairs(round(n / max(live_share, _LEAST_LIVE_SHARE)), rng)
         return self._lors(first, second, np.full(len(first), stands_for))
 
-    def _lors(self, first: np.ndarray, second: np.ndarray, weight: np.ndarray) -> coincidences.Lors:
+    def _lors(self, first: np.ndarray, second: np.ndarray, weight: np.ndarray) -> coincidences.LorSample:
         efficiency = self._efficiencies(first, second)
         is_kept = (efficiency > 0) & (np.abs(self.crystals[first] - self.crystals[second]).max(1) > _SHORTEST_MM)
         first = first[is_kept]
@@ -49,7 +49,7 @@ class EventCoincidences:
             return np.zeros(len(first), np.float32) if model is None else model(frame, first, second)
 
         ends = self.crystals[first], self.crystals[second]
-        return coincidences.Lors(*ends, weight[is_kept], efficiency[is_kept], randoms)
+        return coincidences.LorSample(*ends, weight[is_kept], efficiency[is_kept], randoms)
 
 
 class EstimatedScatter:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...core.frames import Frames
 from ...core.grid import Grid
-from .phantoms import Phantom, Region
+from .phantoms import Solid, SolidPhantom
 
 ORGANS = {
     "brain": ("grey matter", "white matter"),
@@ -28,7 +28,7 @@ def position_error(image: np.ndarray, grid: Grid, point: tuple[float, float, flo
     return float(np.linalg.norm((offsets * weights).sum((1, 2, 3)) / weights.sum() / grid.voxel_size))
 
 
-def cylinder_parts(image: np.ndarray, grid: Grid, cylinder: Region) -> np.ndarray:
+def cylinder_parts(image: np.ndarray, grid: Grid, cylinder: Solid) -> np.ndarray:
     """The mean of 32 equal parts in each frame: inner and outer, in quadrants and 4 slabs, 4 mm clear of the wall."""
     x, y, z = (_centres(grid).T - cylinder.centre).T
     radius = np.hypot(x, y) / (cylinder.radii[0] - _RIM_MM)
@@ -46,7 +46,7 @@ def largest_departure(values: np.ndarray) -> float:
     return float(np.abs(values / values.mean() - 1).max())
 
 
-def organ_masks(phantom: Phantom, grid: Grid) -> dict[str, np.ndarray]:
+def organ_masks(phantom: SolidPhantom, grid: Grid) -> dict[str, np.ndarray]:
     """For each organ of the mouse, the voxels that it fills by more than half."""
     shares = phantom.shares(grid)
     return {organ: np.sum([shares[tissue] for tissue in tissues], 0) > 0.5 for organ, tissues in ORGANS.items()}

@@ -17,7 +17,7 @@ from ...scanners.inveon.geometry import usual_grid
 from ...scanners.inveon.list_mode import RADIAL_SHARE
 from ...scanners.inveon.packets import PACKET_BYTES, TICKS_PER_SECOND
 from ...scanners.inveon.sinogram import DELAYS, PROMPTS, TRUES
-from ..monte_carlo.acquisition import BRANCHING_FRACTION, Acquisition, FrameEvents, Stream
+from ..monte_carlo.acquisition import BRANCHING_FRACTION, FrameEvents, MonteCarloScan, Stream
 from ..monte_carlo.phantom import MU_WATER
 from .histogram import SPAN, Histogrammer
 from .scatter import SmoothScatter
@@ -49,7 +49,7 @@ class StudyWriter:
         What each file's name starts with.
     """
 
-    def __init__(self, acquisition: Acquisition, folder: Path, name: str) -> None:
+    def __init__(self, acquisition: MonteCarloScan, folder: Path, name: str) -> None:
         scanner = acquisition.scanner
         self._acquisition = acquisition
         self._stem = str(folder / name)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...scanners.cylindrical.geometry import BlockScanner
 from .detector import STOPPED
-from .phantom import Phantom
+from .phantom import SolidPhantom
 from .photons import ORDER, TIME_DIFFERENCE, Tracer
 from .physics import Physics
 
@@ -46,7 +46,7 @@ class Stream(NamedTuple):
         return Stream(*(field.compress(~self.is_scattered, 0) for field in self))
 
 
-class Acquisition:
+class MonteCarloScan:
     """A scan of a phantom, whose events are drawn frame by frame.
 
     Parameters
@@ -72,7 +72,9 @@ class Acquisition:
         The scattered share of the trues and scattered counts that have been drawn so far.
     """
 
-    def __init__(self, phantom: Phantom, scanner: BlockScanner, physics: Physics, counts: float, seed: int) -> None:
+    def __init__(
+        self, phantom: SolidPhantom, scanner: BlockScanner, physics: Physics, counts: float, seed: int
+    ) -> None:
         self.phantom = phantom
         self.scanner = scanner
         self.physics = physics

@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from .compton import ANNIHILATION_KEV, Vector, cross_section, scatter
-from .phantom import Phantom, Region
+from .phantom import Solid, SolidPhantom
 
 # A region as the compiled loops take it.
 SHAPE = np.dtype([("centre", float, 3), ("radii", float, 3), ("mu", float), ("is_cylinder", bool)], align=True)
@@ -24,12 +24,12 @@ class Photon(NamedTuple):
     order: int
 
 
-def shapes_of(regions: Iterable[Region]) -> np.ndarray:
+def shapes_of(regions: Iterable[Solid]) -> np.ndarray:
     """Regions as records of the type `SHAPE`, without attenuation."""
     return np.array([(region.centre, region.radii, 0, region.is_cylinder) for region in regions], SHAPE)
 
 
-def layers_of(phantom: Phantom) -> np.ndarray:
+def layers_of(phantom: SolidPhantom) -> np.ndarray:
     """What attenuates, from the outside in, as records of the type `SHAPE`."""
     layers = shapes_of(region for region, _ in phantom.layers)
     layers["mu"] = [mu for _, mu in phantom.layers]

@@ -13,7 +13,7 @@ MU_WATER = 0.0096  # per mm, at 511 keV
 
 
 @dataclass(frozen=True)
-class Region:
+class Solid:
     """One tissue in an ellipsoid, or in a cylinder along z. `centre` and the half-axes `radii` are (x, y, z) in mm."""
 
     tissue: str
@@ -35,7 +35,7 @@ class Region:
 
 
 @dataclass(frozen=True)
-class Phantom:
+class SolidPhantom:
     """Regions whose activity changes from frame to frame.
 
     Attributes
@@ -52,14 +52,14 @@ class Phantom:
         Parts of the first region that have another attenuation, each with its mu. Each lies inside the one before.
     """
 
-    regions: tuple[Region, ...]
+    regions: tuple[Solid, ...]
     frames: Frames
     curves: Mapping[str, np.ndarray]
     mu: float = MU_WATER
-    inner_layers: tuple[tuple[Region, float], ...] = ()
+    inner_layers: tuple[tuple[Solid, float], ...] = ()
 
     @property
-    def layers(self) -> tuple[tuple[Region, float], ...]:
+    def layers(self) -> tuple[tuple[Solid, float], ...]:
         """All that attenuates, from the outside in, with its mu."""
         return ((self.regions[0], self.mu), *self.inner_layers)
 

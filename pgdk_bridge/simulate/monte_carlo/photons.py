@@ -13,7 +13,7 @@ from ...scanners.cylindrical.geometry import BlockScanner
 from .compton import ANNIHILATION_KEV, Vector, any_direction
 from .detector import Detector, crystal_hit
 from .matter import follow, holds, layers_of, shapes_of
-from .phantom import Phantom
+from .phantom import SolidPhantom
 from .physics import Physics
 
 LIGHT_MM_PER_PS = 0.299792458
@@ -44,7 +44,7 @@ def photopeak_share(physics: Physics) -> float:
 class Tracer:
     """Traces the decays of a phantom's regions in a scanner, with Compton scatter of every order."""
 
-    def __init__(self, phantom: Phantom, scanner: BlockScanner, physics: Physics) -> None:
+    def __init__(self, phantom: SolidPhantom, scanner: BlockScanner, physics: Physics) -> None:
         self.detector = Detector.of(scanner)
         self.layers = layers_of(phantom)
         self._sources = shapes_of(phantom.regions)

@@ -4,7 +4,7 @@ from ...core.frames import Frames
 from ...core.grid import Grid
 from ...scanners.cylindrical.geometry import BlockScanner
 from ..kinetics import Tissue, organ_curves
-from ..monte_carlo.phantom import MU_WATER, Phantom, Region
+from ..monte_carlo.phantom import MU_WATER, Solid, SolidPhantom
 from ..monte_carlo.physics import Physics
 
 FRAMES = "4x30,4x120,10x300"
@@ -37,23 +37,23 @@ TISSUES = {
 }
 
 
-def head(frames: Frames) -> Phantom:
+def head(frames: Frames) -> SolidPhantom:
     """A head of 156 x 196 x 190 mm with a skull, and with a tumour at positive x, so that a mirrored image shows."""
-    skull = Region("skull", (0, 0, 0), (72, 92, 68))
-    brain = Region("cortex", (0, 0, 0), (66, 86, 62))
+    skull = Solid("skull", (0, 0, 0), (72, 92, 68))
+    brain = Solid("cortex", (0, 0, 0), (66, 86, 62))
     regions = [
-        Region("scalp", (0, 0, -20), (78, 98, 95)),
+        Solid("scalp", (0, 0, -20), (78, 98, 95)),
         skull,
         brain,
-        Region("white matter", (0, 0, 0), (54, 74, 50)),
-        Region("ventricles", (0, -4, 18), (14, 32, 13)),
-        Region("thalamus", (0, 14, -8), (17, 12, 10)),
-        Region("striatum", (-24, -16, -6), (9, 17, 11)),
-        Region("striatum", (24, -16, -6), (9, 17, 11)),
-        Region("tumour", (29, 36, 6), (11, 11, 11)),
+        Solid("white matter", (0, 0, 0), (54, 74, 50)),
+        Solid("ventricles", (0, -4, 18), (14, 32, 13)),
+        Solid("thalamus", (0, 14, -8), (17, 12, 10)),
+        Solid("striatum", (-24, -16, -6), (9, 17, 11)),
+        Solid("striatum", (24, -16, -6), (9, 17, 11)),
+        Solid("tumour", (29, 36, 6), (11, 11, 11)),
     ]
     inner_layers = ((skull, MU_SKULL), (brain, MU_WATER))
-    return Phantom(tuple(regions), frames, organ_curves(frames, TISSUES), inner_layers=inner_layers)
+    return SolidPhantom(tuple(regions), frames, organ_curves(frames, TISSUES), inner_layers=inner_layers)
 
 
 def influx_rate(tissue: Tissue) -> float:

@@ -10,7 +10,7 @@ import petsird
 from numba import njit
 
 from ...scanners.cylindrical.geometry import BlockScanner
-from ..monte_carlo.acquisition import Acquisition
+from ..monte_carlo.acquisition import MonteCarloScan
 from ..monte_carlo.detector import STOPPED, Detector, line_between
 from ..monte_carlo.photons import LIGHT_MM_PER_PS, photopeak_share
 from ..monte_carlo.physics import Physics
@@ -32,7 +32,7 @@ def tof_edges(physics: Physics) -> np.ndarray:
     return np.linspace(-1, 1, _TOF_BINS + 1) * (physics.largest_time_difference + 0.5)
 
 
-def header_of(acquisition: Acquisition) -> Any:
+def header_of(acquisition: MonteCarloScan) -> Any:
     """The `petsird.Header` of a scan of F-18 FDG with time of flight."""
     physics = acquisition.physics
     assert physics.timing_resolution is not None
@@ -97,7 +97,7 @@ def _transform(angle: float, shift: tuple[float, float, float]) -> Any:
     return petsird.RigidTransformation(matrix=np.column_stack([turn, shift]).astype(np.float32))
 
 
-def _efficiencies(acquisition: Acquisition) -> Any:
+def _efficiencies(acquisition: MonteCarloScan) -> Any:
     """A pair's trues are its efficiency times the line integral, in mm, of the annihilations per mm^3."""
     scanner = acquisition.scanner
     detector = acquisition.detector

@@ -10,14 +10,14 @@ import numpy as np
 import petsird
 
 from ...core.progress import start_task
-from ..monte_carlo.acquisition import Acquisition, Stream
+from ..monte_carlo.acquisition import MonteCarloScan, Stream
 from ..monte_carlo.photons import FIRST, SECOND, TIME_DIFFERENCE
 from .header import crystals_of_modules, header_of, tof_edges
 
 _BLOCK_MS = 1000
 
 
-def write_list_mode(acquisition: Acquisition, path: Path, unscattered_path: Path | None = None) -> None:
+def write_list_mode(acquisition: MonteCarloScan, path: Path, unscattered_path: Path | None = None) -> None:
     """Draw the events, and write them with their delays and the dead time.
 
     Parameters
@@ -46,7 +46,7 @@ def write_list_mode(acquisition: Acquisition, path: Path, unscattered_path: Path
             advance(duration)
 
 
-def _blocks(acquisition: Acquisition, frame: int, stream: Stream) -> Iterator[Any]:
+def _blocks(acquisition: MonteCarloScan, frame: int, stream: Stream) -> Iterator[Any]:
     frames = acquisition.phantom.frames
     start_ms = round(1000 * frames.start[frame])
     end_ms = round(1000 * frames.end[frame])
@@ -63,7 +63,7 @@ def _blocks(acquisition: Acquisition, frame: int, stream: Stream) -> Iterator[An
         yield petsird.TimeBlock.EventTimeBlock(block)
 
 
-def _encoded(acquisition: Acquisition, pairs: np.ndarray) -> np.ndarray:
+def _encoded(acquisition: MonteCarloScan, pairs: np.ndarray) -> np.ndarray:
     """Each event's two detection bins, the higher one first, and its TOF bin."""
     bin_of_crystal = np.argsort(crystals_of_modules(acquisition.scanner).ravel())
     first = bin_of_crystal[pairs[:, FIRST]]
@@ -77,7 +77,7 @@ def _as_objects(events: np.ndarray) -> list[Any]:
     return [petsird.CoincidenceEvent(detection_bins=[a, b], tof_idx=tof_bin) for a, b, tof_bin in events.tolist()]
 
 
-def _dead_time_block(acquisition: Acquisition, frame: int, interval: Any) -> Any:
+def _dead_time_block(acquisition: MonteCarloScan, frame: int, interval: Any) -> Any:
     """All losses are those of single crystals, which are all alike."""
     crystals = crystals_of_modules(acquisition.scanner)
     singles = np.full(crystals.size, acquisition.dead_time_factors[frame] ** -0.5, np.float32)

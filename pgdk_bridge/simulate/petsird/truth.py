@@ -7,7 +7,7 @@ import numpy as np
 
 from ...io.image import DynamicImage, write_nifti, write_volume
 from ..kinetics import ARRIVAL_S, blood_input
-from ..monte_carlo.acquisition import Acquisition
+from ..monte_carlo.acquisition import MonteCarloScan
 from .brain import GRID, TISSUES, influx_rate
 
 # What follows the study's name in each file's name.
@@ -24,7 +24,7 @@ ENDINGS = (
 _LABELLED_SHARE = 0.9  # a voxel has a tissue's label if that fills this much of it
 
 
-def write_truth(acquisition: Acquisition, folder: Path, name: str) -> None:
+def write_truth(acquisition: MonteCarloScan, folder: Path, name: str) -> None:
     """Write the files of `ENDINGS`. The images' affine gives the scanner's coordinates."""
     phantom = acquisition.phantom
     write_volume(folder / f"{name}_mu.nii.gz", phantom.mu_map(GRID), GRID.affine)
@@ -41,7 +41,7 @@ def write_truth(acquisition: Acquisition, folder: Path, name: str) -> None:
     _write_blood(acquisition, folder / f"{name}_blood.tsv")
 
 
-def _write_blood(acquisition: Acquisition, path: Path) -> None:
+def _write_blood(acquisition: MonteCarloScan, path: Path) -> None:
     """PET-BIDS samples without noise, corrected for decay. Plasma and whole blood are alike."""
     end = acquisition.phantom.frames.end[-1]
     seconds = np.unique([*np.arange(0, 120, 2), *np.arange(120, 600, 20), *np.arange(600, end, 120), end])

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 import pgdk_bridge as pb
-from pgdk_bridge.simulate.inveon.phantoms import Phantom, cylinder
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Acquisition, Physics
+from pgdk_bridge.simulate.inveon.phantoms import SolidPhantom, cylinder
+from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
 from pgdk_bridge.simulate.inveon.study import ENDINGS, StudyWriter
 
 
@@ -19,7 +19,7 @@ def _own_cache(tmp_path_factory):
 @dataclass
 class Study:
     folder: Path
-    phantom: Phantom
+    phantom: SolidPhantom
     activity: float
 
     def __call__(self, ending):
@@ -38,7 +38,7 @@ def simulate(tmp_path_factory):
     def run(phantom, counts, endings=(".lst", ".nrm", ".atn", "_sct.scn"), scanner=SCANNERS["small"], **physics):
         folder, acquisition = (
             tmp_path_factory.mktemp("study"),
-            Acquisition(phantom, scanner, Physics(**physics), counts, 1),
+            MonteCarloScan(phantom, scanner, Physics(**physics), counts, 1),
         )
         StudyWriter(acquisition, folder, "s").write(endings)
         return Study(folder, phantom, acquisition.activity)

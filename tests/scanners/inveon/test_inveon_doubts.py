@@ -7,8 +7,8 @@ import pytest
 from inveon_files import TINY, event, tag, write_image, write_list_mode, write_sinogram
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.bids import Dataset
-from pgdk_bridge.io.calibration import calibration_factor
+from pgdk_bridge.io.sidecars.bids import Dataset
+from pgdk_bridge.io.stored.calibration import calibration_factor
 from pgdk_bridge.scanners.inveon.assumptions import Assumptions
 from pgdk_bridge.scanners.inveon.files import open_file
 

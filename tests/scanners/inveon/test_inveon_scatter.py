@@ -11,7 +11,7 @@ from pgdk_bridge.corrections.scatter import estimate
 from pgdk_bridge.recon.identity import run_identity
 from pgdk_bridge.recon.recipe import choose_recipe
 from pgdk_bridge.scanners.cylindrical.geometry import BlockScanner
-from pgdk_bridge.simulate.inveon.phantoms import Phantom, Region
+from pgdk_bridge.simulate.inveon.phantoms import Solid, SolidPhantom
 from pgdk_bridge.simulate.inveon.study import UNSCATTERED_ENDING
 
 FRAMES = "2x30"
@@ -36,12 +36,12 @@ ENDINGS = (".lst", UNSCATTERED_ENDING, "_trues.scn", ".nrm", ".atn", "_mu.img")
 def rat(simulate):
     """A cylinder with a cold rod, longer than its mu map. The tracer is at one end first, and everywhere later."""
     regions = (
-        Region("water", (0, 0, 0), (24, 24, 70), is_cylinder=True),
-        Region("one end", (0, 0, 41), (24, 24, 29), is_cylinder=True),
-        Region("cold rod", (6, -4, 0), (11, 11, 70), is_cylinder=True),
+        Solid("water", (0, 0, 0), (24, 24, 70), is_cylinder=True),
+        Solid("one end", (0, 0, 41), (24, 24, 29), is_cylinder=True),
+        Solid("cold rod", (6, -4, 0), (11, 11, 70), is_cylinder=True),
     )
     curves = {"water": np.array([0, 1.0]), "one end": np.array([2.0, 1]), "cold rod": np.zeros(2)}
-    return simulate(Phantom(regions, pb.Frames.parse(FRAMES), curves), 4e5, ENDINGS, SCANNER)
+    return simulate(SolidPhantom(regions, pb.Frames.parse(FRAMES), curves), 4e5, ENDINGS, SCANNER)
 
 
 @pytest.fixture(autouse=True)

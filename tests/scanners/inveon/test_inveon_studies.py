@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import pgdk_bridge as pb
 from pgdk_bridge.simulate.inveon import scores as scores
-from pgdk_bridge.simulate.inveon.phantoms import Phantom, Region, mouse
+from pgdk_bridge.simulate.inveon.phantoms import Solid, SolidPhantom, mouse
 
 POINTS = [(0.3, -0.4, 0.2), (11.2, 4.1, -30.5), (-6.3, 15.7, 12.4)]
 ONE_FRAME = pb.Frames.parse("10")
@@ -37,9 +37,9 @@ def from_sinogram(bottle):
 
 @pytest.fixture(scope="module")
 def points(simulate):
-    regions = tuple(Region("point", centre, (0.2, 0.2, 0.2)) for centre in POINTS)
+    regions = tuple(Solid("point", centre, (0.2, 0.2, 0.2)) for centre in POINTS)
     return simulate(
-        Phantom(regions, ONE_FRAME, {"point": np.ones(1)}, mu=0), 4e4, (".lst", ".scn", ".nrm", ".atn", "_sct.scn")
+        SolidPhantom(regions, ONE_FRAME, {"point": np.ones(1)}, mu=0), 4e4, (".lst", ".scn", ".nrm", ".atn", "_sct.scn")
     )
 
 
@@ -130,8 +130,8 @@ def test_scatter_of_other_frames_is_rescaled_by_counts(bottle):
 def test_calibrated_on_the_cylinder_a_second_phantom_is_right(bottle, simulate, pgdk, tmp_path):
     factor = tmp_path / "factor.json"
     assert pgdk("calibrate", bottle("_2d.scn"), *flags(bottle), "--activity", bottle.activity, "-o", factor).code == 0
-    rod = Region("water", (5, -4, 12), (10, 10, 18), is_cylinder=True)
-    second = simulate(Phantom((rod,), ONE_FRAME, {"water": np.ones(1)}), 3e5)
+    rod = Solid("water", (5, -4, 12), (10, 10, 18), is_cylinder=True)
+    second = simulate(SolidPhantom((rod,), ONE_FRAME, {"water": np.ones(1)}), 3e5)
     result = osem(second.load(".lst", calibration=factor), 3)
     assert scores.cylinder_parts(result.image, result.grid, rod).mean() == pytest.approx(second.activity, rel=0.05)
     assert result.sidecar["Units"] == "Bq/mL"
@@ -165,12 +165,12 @@ def test_points_are_no_cylinder(points, pgdk, tmp_path):
 
 def test_cropping_keeps_a_faint_second_animal_and_a_briefly_hot_tail(simulate):
     regions = (
-        Region("mouse", (-8, 0, 0), (7, 7, 30)),
-        Region("faint", (16, 0, 0), (5, 5, 30)),
-        Region("tail", (-8, -19, 35), (1, 1, 8)),
+        Solid("mouse", (-8, 0, 0), (7, 7, 30)),
+        Solid("faint", (16, 0, 0), (5, 5, 30)),
+        Solid("tail", (-8, -19, 35), (1, 1, 8)),
     )
     curves = {"mouse": np.array([0, 1, 1]), "faint": np.array([0, 0.03, 0.03]), "tail": np.array([5, 0, 0])}
-    study = simulate(Phantom(regions, pb.Frames.parse("1,2x10"), curves), 1e6)
+    study = simulate(SolidPhantom(regions, pb.Frames.parse("1,2x10"), curves), 1e6)
     grid = study.load(".lst", rebin="ssrb").grid
     first, last = np.array(grid.origin), grid.origin + np.multiply(grid.shape, grid.voxel_size)
     assert first[0] < -16 and last[0] > 22 and first[1] < -21 and 8 < last[1] < 20

@@ -10,8 +10,8 @@ from pgdk_bridge.corrections.scatter import estimate
 from pgdk_bridge.scanners.cylindrical import scan as block_scans
 from pgdk_bridge.scanners.cylindrical.disk_sinograms import DiskSinogramScan
 from pgdk_bridge.scanners.cylindrical.geometry import BlockScanner
-from pgdk_bridge.simulate.monte_carlo.acquisition import Acquisition
-from pgdk_bridge.simulate.monte_carlo.phantom import Phantom, Region
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
 from pgdk_bridge.simulate.monte_carlo.physics import Physics
 
 pytestmark = pytest.mark.filterwarnings("ignore:no --norm", "ignore:there is no dead-time model")
@@ -41,9 +41,9 @@ def test_sinograms_on_disk_get_the_scatter_of_a_cylinder_that_is_longer_than_the
     monkeypatch.setattr(estimate, "_SAMPLED_LORS", 100_000)
     monkeypatch.setattr(block_scans, "_MOST_WHOLE_BINS", 0)
     monkeypatch.setattr(block_scans, "_suits_whole_sinograms", lambda *_: True)
-    water = Region("water", (0, 0, 0), (32, 32, 50), is_cylinder=True)
-    phantom = Phantom((water,), pb.Frames.parse("1"), {"water": np.ones(1)})
-    events = Acquisition(phantom, SCANNER, Physics(energy_window=(430, 610)), 1e5, seed=3).events(0)
+    water = Solid("water", (0, 0, 0), (32, 32, 50), is_cylinder=True)
+    phantom = SolidPhantom((water,), pb.Frames.parse("1"), {"water": np.ones(1)})
+    events = MonteCarloScan(phantom, SCANNER, Physics(energy_window=(430, 610)), 1e5, seed=3).events(0)
     words = np.concatenate([addresses(events.prompts) | PROMPT, addresses(events.delays)])
     path = write_list_mode(tmp_path / "a.l", timed(words, np.arange(len(words)) % 1000, 1000))
     mu_grid = pb.Grid((40, 40, 56), 2.0)

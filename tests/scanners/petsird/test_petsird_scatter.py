@@ -8,8 +8,8 @@ from petsird_files import has_tof, write_small_scan
 import pgdk_bridge as pb
 from pgdk_bridge.corrections.scatter import estimate
 from pgdk_bridge.scanners.cylindrical.geometry import BlockScanner
-from pgdk_bridge.simulate.monte_carlo.acquisition import Acquisition
-from pgdk_bridge.simulate.monte_carlo.phantom import Phantom, Region
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
 from pgdk_bridge.simulate.petsird.brain import PHYSICS
 from pgdk_bridge.simulate.petsird.list_mode import write_list_mode
 
@@ -31,10 +31,10 @@ def test_a_head_off_the_axis_comes_out_as_from_its_unscattered_events(tmp_path, 
     monkeypatch.setattr(estimate, "N_POINTS", 256)
     monkeypatch.setattr(estimate, "_N_ROUGH_POINTS", 64)
     monkeypatch.setattr(estimate, "_SAMPLED_LORS", 60_000)
-    regions = (Region("warm", (35, 0, 0), (80, 80, 80)), Region("cold", (55, 0, 0), (40, 40, 40)))
-    phantom = Phantom(regions, pb.Frames.parse("1"), {"warm": np.ones(1), "cold": np.zeros(1)})
+    regions = (Solid("warm", (35, 0, 0), (80, 80, 80)), Solid("cold", (55, 0, 0), (40, 40, 40)))
+    phantom = SolidPhantom(regions, pb.Frames.parse("1"), {"warm": np.ones(1), "cold": np.zeros(1)})
     whole, unscattered = tmp_path / "a.petsird", tmp_path / "unscattered.petsird"
-    write_list_mode(Acquisition(phantom, SCANNER, PHYSICS, 6e4, seed=2), whole, unscattered)
+    write_list_mode(MonteCarloScan(phantom, SCANNER, PHYSICS, 6e4, seed=2), whole, unscattered)
     mu_grid = pb.Grid((50, 36, 36), 5.0)
     nib.save(nib.Nifti1Image(phantom.mu_map(mu_grid), mu_grid.affine), tmp_path / "mu.nii")
 

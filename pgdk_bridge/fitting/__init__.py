@@ -1,0 +1,1 @@
+"""`pgdk fit`: from images or tables of curves to parametric maps and regional values. The models are in `kinetics`."""

@@ -1,0 +1,243 @@
+"""A model's input from blood files: whole blood, or the parent tracer in plasma."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.errors import InputError, warn
+from ..core.files import about
+from ..kinetics.model import InputKind, ModelInput
+from .data import FitData
+from .tables.blood import Quantity, Recording, check_fraction, other_recordings, read_recording, whole_blood_quantity
+from .tables.curves import unit_factor
+
+# The longest time between two samples in which the input may make half of its rise, in seconds.
+_LONGEST_STEP_OF_RISE = {InputKind.BLOOD: 5.0, InputKind.PLASMA: 20.0}
+# Below this share of its peak, whole blood is too noisy to divide by.
+_LEAST_BLOOD_FOR_RATIO = 0.02
+
+
+class _Curve(NamedTuple):
+    """Values at increasing times in seconds on the files' clock, and where they come from, in words."""
+
+    times: np.ndarray
+    values: np.ndarray
+    origin: str
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return np.interp(times, self.times, self.values)
+
+
+def sampled_input(
+    paths: Sequence[Path], kind: InputKind, given_unit: str | None, data: FitData
+) -> tuple[ModelInput, str]:
+    """Read the blood files of one scan.
+
+    Parameters
+    ----------
+    paths : sequence of Path
+        One file per recording, such as an autosampler's and the manual samples.
+    kind : InputKind
+        BLOOD or PLASMA.
+    given_unit : str or None
+        The unit of a file that states none.
+    data : FitData
+
+    Returns
+    -------
+    input : ModelInput
+        On the clock of `data`, in its unit, and corrected for decay to the same time.
+    description : str
+        Which columns of which files were used.
+    """
+    recordings = [read_recording(path, time_unit=data.source.time_unit) for path in paths]
+    blood = _BloodFiles(recordings, given_unit, data)
+    curve = blood.whole_blood() if kind is InputKind.BLOOD else blood.parent_in_plasma()
+    if len(curve.times) < 2:
+        raise InputError(f"{paths[0]}: needs two or more samples, found {len(curve.times)} of {curve.origin}")
+    for recording in recordings:
+        if not recording.is_bids and not data.source.decay_corrected:
+            warn(
+                f"{recording.path}: does not say whether it is corrected for decay; it is taken as corrected to time 0"
+            )
+    values = curve.values * _decay_to_match(data)
+    model_input = ModelInput(times=curve.times - data.injection_time, values=values, is_sampled=True)
+    if kind is InputKind.PLASMA or missed_bolus(model_input, kind):
+        _warn_of_other_recordings(paths)
+    clock = f"; on its clock the injection is at {data.injection_time:g} s" if data.injection_time else ""
+    return model_input, curve.origin + clock
+
+
+def _warn_of_other_recordings(paths: Sequence[Path]) -> None:
+    given = {path.resolve() for path in paths}
+    if unused := [other.name for other in other_recordings(paths[0]) if other.resolve() not in given]:
+        warn(f"{', '.join(unused)} of the same scan is not used; --blood takes several files, with commas between")
+
+
+def missed_bolus(blood: ModelInput, kind: InputKind) -> str | None:
+    """The doubt about samples that lie too far apart to show the rise and the peak, or None."""
+    times = blood.times
+    values = blood.values
+    if times[0] > 0:
+        times = np.r_[0.0, times]
+        values = np.r_[0.0, values]
+    peak = int(values.argmax())
+    is_steep = np.diff(values[: peak + 1]) > 0.5 * values[peak]
+    is_sparse = np.diff(times[: peak + 1]) > _LONGEST_STEP_OF_RISE[kind]
+    if not (is_steep & is_sparse).any():
+        return None
+    step = int(np.argmax(is_steep & is_sparse))
+    if kind is InputKind.BLOOD:
+        consequence = "Flow and K1 need samples every 1 to 2 s there; use an autosampler's, or a region of the image"
+    else:
+        consequence = "The area under the input is then wrong, and the result with it"
+    return (
+        f"the blood samples miss the bolus: most of the rise lies between {times[step]:g} and {times[step + 1]:g} s, "
+        f"with no sample in between. {consequence}"
+    )
+
+
+class _BloodFiles:
+    """The recordings of one scan, whose columns are joined and put in the unit of the tissue's curves."""
+
+    def __init__(self, recordings: list[Recording], given_unit: str | None, data: FitData) -> None:
+        self._recordings = recordings
+        self._given_unit = given_unit
+        self._data = data
+
+    def whole_blood(self) -> _Curve:
+        curve = self._joined(whole_blood_quantity(self._recordings))
+        assert curve is not None
+        return curve
+
+    def parent_in_plasma(self) -> _Curve:
+        if corrected := self._joined(Quantity.PARENT_IN_PLASMA):
+            return corrected
+        plasma = self._plasma()
+        fraction = self._joined(Quantity.PARENT_FRACTION)
+        if fraction is None:
+            return plasma._replace(origin=f"{plasma.origin}; no parent fraction, so not corrected for metabolites")
+
+        # At the injection all activity is the parent, whatever a row of zeros says.
+        injection = self._data.injection_time
+        is_later = fraction.times > injection
+        fraction = _Curve(
+            np.r_[injection, fraction.times[is_later]], np.r_[1, fraction.values[is_later]], fraction.origin
+        )
+        last_needed = self._data.frames.end[-1] + injection
+        if fraction.times[-1] - injection < 0.5 * (last_needed - injection):
+            warn(
+                f"the parent fraction ends at {fraction.times[-1]:g} s and is held at {fraction.values[-1]:.3g} "
+                f"until {last_needed:g} s"
+            )
+        is_within = (fraction.times > plasma.times[0]) & (fraction.times < plasma.times[-1])
+        times = np.union1d(plasma.times, fraction.times[is_within])
+        return _Curve(times, plasma.at(times) * fraction.at(times), f"{plasma.origin}, times the {fraction.origin}")
+
+    def _plasma(self) -> _Curve:
+        """Plasma as measured, filled in from whole blood where that was sampled more often."""
+        plasma = self._joined(Quantity.PLASMA)
+        if plasma is None:
+            return self._instead_of_plasma()
+        blood = self._joined(Quantity.WHOLE_BLOOD)
+        if blood is None or np.isin(blood.times, plasma.times).all():
+            return plasma
+        # The ratio is best taken within the same samples: an autosampler's curve is delayed and dispersed.
+        paired = [recording for recording in self._recordings if Quantity.PLASMA in recording.columns]
+        beside_plasma = self._joined(Quantity.WHOLE_BLOOD, among=paired) or blood
+        divisor = beside_plasma.at(plasma.times)
+        is_covered = (plasma.times >= beside_plasma.times[0]) & (plasma.times <= beside_plasma.times[-1])
+        has_ratio = is_covered & (divisor > _LEAST_BLOOD_FOR_RATIO * blood.values.max())
+        if not has_ratio.any():
+            warn(f"{blood.origin} is not used, because no plasma sample shows the ratio of the two")
+            return plasma
+        ratio = np.interp(blood.times, plasma.times[has_ratio], plasma.values[has_ratio] / divisor[has_ratio])
+        filled = _join([_Curve(blood.times, blood.values * ratio, ""), plasma])
+        return filled._replace(origin=f"{blood.origin}, scaled by its ratio to {plasma.origin}")
+
+    def _instead_of_plasma(self) -> _Curve:
+        if blood := self._joined(Quantity.WHOLE_BLOOD):
+            warn(
+                f"{self._recordings[0].path}: has no plasma, so whole blood stands in for it; the result is off by "
+                "the ratio of the two"
+            )
+            return blood._replace(origin=f"{blood.origin} in place of plasma")
+        if unspecified := self._joined(Quantity.UNSPECIFIED):
+            return unspecified._replace(origin=f"{unspecified.origin}, taken as plasma")
+        raise InputError(
+            f"{self._recordings[0].path}: has only the parent fraction; give the file of plasma or whole blood too, "
+            "with a comma between the two"
+        )
+
+    def _joined(self, quantity: Quantity, *, among: list[Recording] | None = None) -> _Curve | None:
+        having = [recording for recording in among or self._recordings if quantity in recording.columns]
+        if not having:
+            return None
+        joined = _join([self._curve(recording, quantity) for recording in having])
+        return joined._replace(origin=f"{quantity.value} ({joined.origin})")
+
+    def _curve(self, recording: Recording, quantity: Quantity) -> _Curve:
+        samples = recording.columns[quantity]
+        if quantity is not Quantity.PARENT_FRACTION and self._data.unit is None:
+            raise InputError(
+                f"{self._data.source.path}: states no unit of activity, so it cannot be compared with a blood file; "
+                "give --units"
+            )
+        with about(recording.path):
+            goes_back = np.diff(samples.times) < 0
+            if goes_back.any():
+                row = int(goes_back.argmax())
+                raise InputError(
+                    f"the times of {samples.title} must increase, but {samples.times[row + 1]:g} s follows "
+                    f"{samples.times[row]:g} s"
+                )
+            if quantity is Quantity.PARENT_FRACTION:
+                check_fraction(samples)
+            else:
+                samples = replace(samples, values=samples.values * self._to_unit_of_curves(samples.unit))
+        times, of_sample = np.unique(samples.times, return_inverse=True)
+        means = np.bincount(of_sample, samples.values) / np.bincount(of_sample)  # duplicates are averaged
+        column = "" if recording.is_bids else f"{samples.title} of "
+        return _Curve(times, means, f"{column}{recording.path.name}")
+
+    def _to_unit_of_curves(self, stated: str | None) -> float:
+        given = self._given_unit
+        unit = stated or given
+        if unit is None:
+            raise InputError(
+                "states no unit of activity, and the result depends on it; give --blood-units, such as kBq/mL"
+            )
+        if given and not np.isclose(unit_factor(unit, given), 1):
+            raise InputError(f"its unit is {unit}, but --blood-units says {given}")
+        assert self._data.unit is not None
+        return unit_factor(unit, self._data.unit)
+
+
+def _join(curves: list[_Curve]) -> _Curve:
+    """The curve with the most samples, continued before and after it by the others."""
+    by_density = sorted(curves, key=lambda curve: len(curve.times), reverse=True)
+    times, values, origin = by_density[0]
+    for other in by_density[1:]:
+        before = other.times < times[0]
+        after = other.times > times[-1]
+        if before.any() or after.any():
+            times = np.r_[other.times[before], times, other.times[after]]
+            values = np.r_[other.values[before], values, other.values[after]]
+            origin += f" and {other.origin}"
+    return _Curve(times, values, origin)
+
+
+def _decay_to_match(data: FitData) -> float:
+    """Blood is corrected for decay to time 0, and the tissue perhaps to another time."""
+    if not data.decay_correction_time:
+        return 1.0
+    if data.half_life is None:
+        raise InputError(
+            f"{data.source.path}: is corrected for decay to {data.decay_correction_time:g} s, but blood to 0 s, and "
+            "nothing states the half-life; give --half-life in seconds to match them"
+        )
+    blood = replace(data.stored_decay, is_corrected=True, reference_time=0.0)
+    return float(blood.factors(data.frames, to=data.decay_correction_time)[0])

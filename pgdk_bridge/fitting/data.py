@@ -1,0 +1,280 @@
+"""What `pgdk fit` fits: the curves of an image or a table, their timing, their decay state and their regions."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.errors import InputError, muted_warnings, warn
+from ..core.frames import Frames
+from ..corrections.decay import Decay
+from ..io.image import DynamicImage, is_nifti
+from ..io.images.regions import names_path, read_image_mask
+from ..io.sidecars.inheritance import sidecar_path
+from ..io.tables.table import Table
+from .tables.curves import unit_factor
+
+_HALF_LIFE_HINT = "--half-life in seconds (F-18 6586.2, C-11 1223.4)"
+_MOST_NAMES_IN_MESSAGE = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSource:
+    """The options that all models share. Each is a flag of `pgdk fit`, whose help describes it."""
+
+    path: Path
+    frames: str | None = None
+    time_unit: str | None = None
+    series: str | None = None
+    until: float | None = None
+    skip_frames: str | None = None
+    mask: Path | None = None
+    atlas: Path | None = None
+    units: str | None = None
+    decay_corrected: bool | None = None
+    half_life: float | None = None
+    weights: str = "duration"
+
+    def files(self) -> list[Path]:
+        """The files that these options may lead to."""
+        files = [Path(file) for file in (self.path, self.frames, self.mask, self.atlas) if file]
+        if self.path.is_file():
+            files.append(sidecar_path(self.path))
+        if self.atlas:
+            files.append(names_path(self.atlas))
+        return files
+
+
+class Roi(NamedTuple):
+    """A label of the atlas or a column of the table, with its rows in `FitData.curves`."""
+
+    name: str
+    rows: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitData:
+    """An image or a table. It comes from `read_stored` as it is stored, and `ready_to_fit` makes it what is below.
+
+    Attributes
+    ----------
+    source : FitSource
+    curves : ndarray, shape (n_rows, n_frames)
+        One row for each voxel or column, corrected for decay.
+    frames : Frames
+        Those that are fitted, in seconds from the injection.
+    unit : str or None
+        The unit of activity, if it is known.
+    sidecar : mapping
+        The PET-BIDS keys of the image or the table.
+    stored_frames : Frames
+        All frames, in seconds on the files' clock.
+    stored_decay : Decay
+        The state of decay of the stored values.
+    kept : ndarray of int, shape (n_frames,), or None
+        Which of the stored frames are fitted.
+    injection_time : float
+        In seconds on the files' clock.
+    image, table : DynamicImage, Table or None
+        Whichever was read.
+    result_folder : Path or None
+        The folder of the reconstruction, if the image is its pet.nii.gz.
+    mask : ndarray of int, or None
+        The rows inside --mask.
+    labels : ndarray of int, or None
+        Each voxel's label in --atlas.
+    regions : list of Roi
+    remarks : tuple of str
+        Lines for the terminal, about what was left out.
+    """
+
+    source: FitSource
+    curves: np.ndarray
+    frames: Frames
+    unit: str | None
+    sidecar: Mapping[str, Any]
+    stored_frames: Frames
+    stored_decay: Decay
+    kept: np.ndarray | None = None
+    injection_time: float = 0.0
+    image: DynamicImage | None = None
+    table: Table | None = None
+    result_folder: Path | None = None
+    mask: np.ndarray | None = None
+    labels: np.ndarray | None = None
+    regions: list[Roi] = field(default_factory=list)
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def decay_correction_time(self) -> float:
+        """The time that `curves` are corrected to, in seconds on the files' clock."""
+        return self.stored_decay.reference_time if self.stored_decay.is_corrected else 0.0
+
+    @property
+    def half_life(self) -> float | None:
+        """In seconds, from --half-life or the sidecar. None if neither gives it."""
+        with muted_warnings():  # `ready_to_fit` has given them
+            return self.stored_decay.half_life()
+
+    def as_fitted(self, stored: np.ndarray) -> np.ndarray:
+        """Stored curves of shape (n, n_stored_frames), cut to the frames that are fitted and corrected for decay."""
+        assert self.kept is not None
+        curves = stored if len(self.kept) == stored.shape[1] else stored[:, self.kept]
+        if self.stored_decay.is_corrected:
+            return curves
+        frames = Frames(self.frames.start + self.injection_time, self.frames.duration)
+        with muted_warnings():
+            return curves * self.stored_decay.factors(frames, to=0.0).astype(curves.dtype)
+
+    def has_region(self, name: str) -> bool:
+        """Whether a region or a column has exactly this name."""
+        return any(region.name == name for region in self.regions)
+
+    def rows_of(self, region: str, *, flag: str) -> np.ndarray:
+        """The rows of a mask file, or of names, labels or columns with commas between them. Errors name `flag`."""
+        if self.image is not None and names_a_volume(region):
+            return np.flatnonzero(read_image_mask(region, self.image, is_one_region=True))
+        if names_a_volume(region):
+            raise InputError(f"{flag}: a mask goes with an image, but {self.source.path} is read as a table")
+        if not self.regions:
+            raise InputError(f"{flag}: {region!r} is not a NIfTI mask; for a label, give its atlas with --atlas")
+        names = [region] if self.has_region(region) else region.split(",")  # a name may itself hold a comma
+        return np.unique(np.concatenate([self._rows_of_name(name.strip(), flag) for name in names]))
+
+    def _rows_of_name(self, wanted: str, flag: str) -> np.ndarray:
+        """Try the exact name, then the name in any case, then the label's number."""
+        found = [rows for name, rows in self.regions if name == wanted]
+        if not found:
+            found = [rows for name, rows in self.regions if name.casefold() == wanted.casefold()]
+        if not found and self.labels is not None and wanted.isdecimal() and int(wanted) > 0:
+            found = [np.flatnonzero(self.labels == int(wanted))]
+        if found and found[0].size:
+            return np.concatenate(found)
+
+        known = ", ".join(region.name for region in self.regions[:_MOST_NAMES_IN_MESSAGE])
+        if len(self.regions) > _MOST_NAMES_IN_MESSAGE:
+            known += ", ..."
+        if self.image is None:
+            raise InputError(f"{flag}: {self.source.path} has no column {wanted!r}; it has {known}")
+        raise InputError(f"{flag}: {self.source.atlas} has no voxel with label {wanted!r}; it has {known}")
+
+    def mean_curve(self, rows: np.ndarray) -> np.ndarray:
+        """The mean of those `rows` that have no missing value, of shape (n_frames,). NaN if there is none."""
+        curves = self.curves[rows]
+        complete = curves[np.isfinite(curves).all(axis=1)]
+        if not len(complete):
+            return np.full(len(self.frames), np.nan)
+        return complete.mean(axis=0, dtype=np.float64)
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        """One weight per frame for all of `rows`. Weights from a curve's own noisy values would bias its fit."""
+        scheme = self.source.weights
+        duration = self.frames.duration
+        if scheme == "duration":
+            return duration / duration.max()
+        if scheme == "uniform":
+            return np.ones(len(duration))
+        if scheme == "counts":
+            return self._weights_by_counts(rows)
+        if self.table is None or (column := self.table.find(scheme)) is None:
+            raise InputError(f"--weights must be duration, uniform, counts or a column of the table, found {scheme!r}")
+        return self.table.column(column)[self.kept]
+
+    def _weights_by_counts(self, rows: np.ndarray) -> np.ndarray:
+        if self.half_life is None:
+            raise InputError(f"--weights counts needs the half-life, which nothing states; give {_HALF_LIFE_HINT}")
+        mean = self.mean_curve(rows)
+        activity = np.maximum(mean, 0.1 * mean.max())  # a frame before the bolus must not outweigh the others
+        weights = self.frames.duration / activity / decay_factors(self.frames, self.half_life)
+        return weights / weights.max()
+
+
+def decay_factors(frames: Frames, half_life: float) -> np.ndarray:
+    """The factors, of shape (n_frames,), that correct each frame's mean to time 0. `half_life` is in seconds."""
+    return Decay(is_corrected=False, stated_half_life=half_life).factors(frames, to=0.0)
+
+
+def names_a_volume(name: str) -> bool:
+    """Whether the value of --reference or --blood is the file of a mask."""
+    return is_nifti(name) or name.lower().endswith((".img", ".hdr"))
+
+
+def ready_to_fit(stored: FitData) -> FitData:
+    """Keep the frames that are wanted, correct them for decay, and count time from the injection."""
+    stored = replace(stored, stored_decay=_without_faulty_half_life(stored.stored_decay))
+    _check_decay_is_known(stored.stored_decay)
+    frames = stored.stored_frames
+    skipped = _skipped_frames(stored.source.skip_frames, len(frames))
+    kept = np.setdiff1d(_frames_until(stored.source.until, frames), skipped)
+    if not kept.size:
+        raise InputError(f"--skip-frames {stored.source.skip_frames} leaves no frame to fit")
+    remarks = stored.remarks
+    if skipped:
+        spans = ", ".join(f"{frame} ({frames.start[frame]:g} to {frames.end[frame]:g} s)" for frame in skipped)
+        remarks += (f"Frames left out: {spans}",)
+    data = replace(
+        stored,
+        unit=_unit(stored),
+        kept=kept,
+        frames=Frames(frames.start[kept] - stored.injection_time, frames.duration[kept]),
+        remarks=remarks,
+    )
+    return replace(data, curves=data.as_fitted(stored.curves))
+
+
+def _unit(data: FitData) -> str | None:
+    given_unit = data.source.units
+    if data.unit and given_unit and not np.isclose(unit_factor(data.unit, given_unit), 1):
+        raise InputError(f"its unit is {data.unit}, but --units says {given_unit}")
+    return data.unit or given_unit
+
+
+def _frames_until(until: float | None, frames: Frames) -> np.ndarray:
+    if until is None:
+        return np.arange(len(frames))
+    ended = np.flatnonzero(frames.end <= until + 1e-3)
+    if not ended.size:
+        raise InputError(f"no frame ends by --until {until:g} s; the first ends at {frames.end[0]:g} s")
+    return ended
+
+
+def _skipped_frames(listed: str | None, n_frames: int) -> list[int]:
+    """The frames in a list such as 3,7-9, which count from 0."""
+    skipped: set[int] = set()
+    for part in listed.split(",") if listed else ():
+        match = re.fullmatch(r"\s*([0-9]{1,9})\s*(?:-\s*([0-9]{1,9})\s*)?", part)
+        if not match:
+            raise InputError(f"--skip-frames: cannot read {part.strip()!r}; write numbers and ranges, as in 3,7-9")
+        first = int(match[1])
+        last = int(match[2] or first)
+        if not first <= last < n_frames:
+            raise InputError(f"--skip-frames: {part.strip()} is not among the frames, which are 0 to {n_frames - 1}")
+        skipped.update(range(first, last + 1))
+    return sorted(skipped)
+
+
+def _without_faulty_half_life(decay: Decay) -> Decay:
+    """Curves that are corrected already can be fitted although their file's half-life is in the wrong unit."""
+    if not decay.is_corrected or decay.given_half_life is not None:
+        return decay
+    try:
+        with muted_warnings():
+            decay.half_life()
+    except InputError as error:
+        warn(f"{error}. It is not used")
+        return replace(decay, stated_half_life=None)
+    return decay
+
+
+def _check_decay_is_known(decay: Decay) -> None:
+    if decay.is_corrected is None:
+        raise InputError(
+            "nothing says whether it is corrected for decay; "
+            f"give --decay-corrected, or --not-decay-corrected and {_HALF_LIFE_HINT}"
+        )
+    half_life = decay.half_life()
+    if not decay.is_corrected and half_life is None:
+        raise InputError(f"it is not corrected for decay, and nothing states the half-life; give {_HALF_LIFE_HINT}")

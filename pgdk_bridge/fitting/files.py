@@ -1,0 +1,126 @@
+"""Reading the image or the table that `pgdk fit` is given, with its timing, mask and atlas."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.files import about
+from ..core.frames import Frames
+from ..corrections.decay import Decay
+from ..io.image import DynamicImage
+from ..io.images.regions import read_atlas, read_image_mask
+from ..io.sidecars.converters import in_bids_words
+from ..io.sidecars.given_timing import with_timing
+from ..io.sidecars.inheritance import read_sidecar
+from ..io.tables.timing import read_timing, timing_sidecar
+from ..readers.contract import Content
+from ..readers.loading import is_nifti_folder, is_readable, load_image
+from ..readers.other_formats import refuse_known_format
+from ..readers.registry import content_of
+from .data import FitData, FitSource, Roi
+from .tables.curves import read_curves
+
+_RESULT_IMAGE = "pet.nii.gz"
+_MOST_COLUMNS_IN_REMARK = 8
+
+
+def read_stored(source: FitSource) -> FitData:
+    """The image or the table as it is stored: all frames, on the files' clock, and not yet corrected for decay."""
+    if source.half_life is not None and not 0 < source.half_life < np.inf:
+        raise InputError(f"--half-life must be a positive number of seconds, found {source.half_life}")
+    if source.path.is_dir() or is_readable(source.path):
+        return _from_image(source)
+    refuse_known_format(source.path)
+    return _from_table(source)
+
+
+def _from_table(source: FitSource) -> FitData:
+    for flag, value in {"--mask": source.mask, "--atlas": source.atlas, "--series": source.series}.items():
+        if value and source.path.is_file():
+            raise InputError(f"{source.path}: {flag} goes with an image, but this is read as a table")
+    sidecar: dict[str, Any] = {}
+    if source.frames:
+        frames = read_timing(source.frames, time_unit=source.time_unit, assume_seconds=False)
+        table = read_curves(source.path, frames=frames)
+        sidecar = timing_sidecar(source.frames)
+    else:
+        table = read_curves(source.path, time_unit=source.time_unit)
+    with about(source.path):
+        sidecar |= in_bids_words(read_sidecar(source.path), table.frames.start[0])
+    regions = [Roi(name, np.array([row])) for row, name in enumerate(table.names) if name != source.weights]
+    left_out = [title for title in table.left_out if title != source.weights]
+    more = ", ..." if len(left_out) > _MOST_COLUMNS_IN_REMARK else ""
+    remark = f"Columns that are not taken for curves: {', '.join(left_out[:_MOST_COLUMNS_IN_REMARK])}{more}"
+    return _stored(
+        source,
+        table.values,
+        table.frames,
+        sidecar | ({"Units": table.unit} if table.unit else {}),
+        table=table.table,
+        regions=regions,
+        remarks=(remark,) if left_out else (),
+    )
+
+
+def _from_image(source: FitSource) -> FitData:
+    in_result_folder = source.path / _RESULT_IMAGE
+    path = in_result_folder if in_result_folder.is_file() else source.path
+    image = _load_image(path, source)
+    if image.frames is None:
+        cause = image.timing_problem or f"{path}: the image has no frame timing"
+        raise InputError(f"{cause}. Give it with --frames")
+
+    labels = None
+    regions = []
+    if source.atlas:
+        labels, names = read_atlas(source.atlas, image)
+        regions = [Roi(name, np.flatnonzero(labels == label)) for label, name in names.items()]
+    return _stored(
+        source,
+        image.data.reshape(-1, image.data.shape[-1]),
+        image.frames,
+        image.sidecar,
+        image=image,
+        result_folder=path.parent if path.name == _RESULT_IMAGE else None,
+        mask=np.flatnonzero(read_image_mask(source.mask, image)) if source.mask else None,
+        labels=labels,
+        regions=regions,
+    )
+
+
+def _load_image(path: Path, source: FitSource) -> DynamicImage:
+    if is_readable(path) and content_of(path) is Content.RAW_DATA:
+        raise InputError(f"{path}: these are raw data; run pgdk reconstruct first, and fit its result folder")
+    options: dict[str, Any] = {"series": source.series} if source.series else {}
+    if is_nifti_folder(path):
+        options["half_life"] = source.half_life
+    image = load_image([path], **options)
+    if not source.frames:
+        return image
+    with about(path):
+        return with_timing(image, source.frames, time_unit=source.time_unit)
+
+
+def _stored(source: FitSource, curves: np.ndarray, frames: Frames, sidecar: Mapping[str, Any], **rest: Any) -> FitData:
+    with about(source.path):
+        return FitData(
+            source=source,
+            curves=curves,
+            frames=frames,
+            unit=str(sidecar["Units"]) if sidecar.get("Units") else None,
+            sidecar=sidecar,
+            stored_frames=frames,
+            stored_decay=Decay.of(sidecar, is_corrected=source.decay_corrected, half_life=source.half_life),
+            injection_time=_injection_time(sidecar),
+            **rest,
+        )
+
+
+def _injection_time(sidecar: Mapping[str, Any]) -> float:
+    value = sidecar.get("InjectionStart", 0)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e15:
+        raise InputError(f"InjectionStart in the sidecar must be a number of seconds, found {value!r}")
+    return float(value)

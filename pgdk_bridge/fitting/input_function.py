@@ -1,0 +1,141 @@
+"""The input of a kinetic model: the mean curve of a region, a curve in a table of its own, or blood samples."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..core.errors import InputError, warn
+from ..core.files import about
+from ..kinetics.model import InputKind, ModelInput
+from .blood_input import missed_bolus, sampled_input
+from .data import FitData, names_a_volume
+from .tables.curves import has_frames, read_curves, unit_factor
+
+_TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".crv", ".dft", ".tac", ".voistat")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitInput:
+    """What --reference or --blood names.
+
+    Attributes
+    ----------
+    curve : ModelInput or None
+        None if the model is given no input.
+    rows : ndarray of int
+        The rows of `FitData.curves` that the curve is the mean of. An input from a file of its own has none.
+    files : tuple of Path
+        The files that were read for it.
+    description : str
+        What was used, in words for the terminal and the record.
+    doubts : tuple of str
+        Why it may not suit the model.
+    """
+
+    curve: ModelInput | None = None
+    rows: np.ndarray = field(default_factory=lambda: np.array([], int))
+    files: tuple[Path, ...] = ()
+    description: str = ""
+    doubts: tuple[str, ...] = ()
+
+    def taken_from(self, data: FitData) -> "FitInput":
+        """The same input for another image of the same scan. A curve from a file stays as it is."""
+        if self.curve is None or not self.rows.size:
+            return self
+        return replace(self, curve=replace(self.curve, values=data.mean_curve(self.rows)))
+
+
+def read_input(data: FitData, kind: InputKind | None, name: str | None, blood_units: str | None) -> FitInput:
+    """Find the input that the user names.
+
+    Parameters
+    ----------
+    data : FitData
+    kind : InputKind or None
+        What the model needs.
+    name : str or None
+        A mask, labels, columns, a table of the same frames, or blood files with commas between them.
+    blood_units : str or None
+        The unit of a blood file that states none.
+
+    Returns
+    -------
+    FitInput
+    """
+    if kind is None or name is None:
+        return FitInput()
+    files, column = _files_named(name, data)
+    if not files:
+        if blood_units:
+            raise InputError("--blood-units goes with a file of blood samples; a mask or a column has the curves' unit")
+        found = _from_region(name, f"--{kind.flag}", data)
+    elif kind is InputKind.REFERENCE or column is not None or has_frames(files[0]):
+        if len(files) > 1:
+            raise InputError(f"--{kind.flag}: takes one table of frames, found {len(files)}")
+        found = _from_own_table(files[0], column, kind, blood_units, data)
+    else:
+        curve, description = sampled_input(files, kind, blood_units, data)
+        doubt = missed_bolus(curve, kind)
+        doubts = (f"{name}: {doubt}",) if doubt else ()
+        return FitInput(curve=curve, files=tuple(files), description=description, doubts=doubts)
+    if kind is InputKind.PLASMA:
+        return replace(found, description=f"{found.description}, as it is: not corrected to plasma or for metabolites")
+    return found
+
+
+def _files_named(name: str, data: FitData) -> tuple[list[Path], str | None]:
+    """The tables that `name` lists, and the column in FILE:COLUMN. There are none if it names a region."""
+    if names_a_volume(name) or data.has_region(name):
+        return [], None
+    if Path(name).is_file():
+        return [Path(name)], None
+    file, _, column = name.rpartition(":")
+    if Path(file).is_file():
+        return [Path(file)], column
+    listed = [Path(part.strip()) for part in name.split(",")]
+    if all(path.suffix.lower() in _TABLE_SUFFIXES for path in listed):
+        return listed, None
+    return [], None
+
+
+def _from_region(name: str, flag: str, data: FitData) -> FitInput:
+    """Voxels with a missing value are left out of the mean. A table's column must have every value."""
+    rows = data.rows_of(name, flag=flag)
+    n_incomplete = np.count_nonzero(~np.isfinite(data.curves[rows]).all(axis=1))
+    if n_incomplete == len(rows) or (n_incomplete and data.image is None):
+        raise InputError(f"{flag}: its curve has missing values, and an input needs one in every frame")
+    if n_incomplete:
+        warn(f"{flag}: {n_incomplete} of its {len(rows)} voxels have missing values and are left out")
+    return FitInput(
+        curve=ModelInput(times=data.frames.mid, values=data.mean_curve(rows), is_sampled=False),
+        rows=rows,
+        files=(Path(name),) if names_a_volume(name) else (),
+        description=f"the column {name}"
+        if data.image is None
+        else f"the mean of {len(rows)} voxels in the region {name}",
+    )
+
+
+def _from_own_table(path: Path, column: str | None, kind: InputKind, given_unit: str | None, data: FitData) -> FitInput:
+    """A curve over the same frames, which is taken to be in the same state of decay as the others."""
+    table = read_curves(path, frames=data.stored_frames)
+    with about(path):
+        names = [name for name in table.names if column is None or name.casefold() == column.casefold()]
+        if len(names) != 1:
+            raise InputError(
+                f"has the curves {', '.join(table.names[:20])}; name one, as in --{kind.flag} {path}:{table.names[0]}"
+            )
+        values = table.values[table.names.index(names[0])]
+        if table.unit and given_unit and not np.isclose(unit_factor(table.unit, given_unit), 1):
+            raise InputError(f"its unit is {table.unit}, but --blood-units says {given_unit}")
+        unit = table.unit or given_unit
+        if unit and data.unit:
+            values = values * unit_factor(unit, data.unit)
+        elif unit or data.unit:
+            warn(f"{path}: only one of it and {data.source.path} states a unit; both are taken as {unit or data.unit}")
+        values = data.as_fitted(values[None])[0]
+        if not np.isfinite(values).all():
+            raise InputError(f"{names[0]} has missing values, and an input needs one in every frame")
+    curve = ModelInput(times=data.frames.mid, values=values, is_sampled=False)
+    return FitInput(curve=curve, files=(path,), description=f"{names[0]} of {path.name}")

@@ -1,0 +1,206 @@
+"""The folder that `pgdk fit` writes."""
+
+import csv
+import json
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..core.errors import InputError
+from ..core.files import staged
+from ..core.outputs import check_replaceable, is_among
+from ..core.version import VERSION
+from ..io.image import timing_keys, write_volume
+from ..io.tables.table import inert
+from ..io.text import read_json
+from ..kinetics.model import InputKind
+from .figure import InputPanel, MapPanels, RegionPanel, fit_figure
+from .outcome import FitOutcome
+
+FORMAT_VERSION = 1
+_FILES_OF_EVERY_FIT = ("fit.json", "fit.png", "regions.tsv", "fitted_curves.tsv")
+_INPUT_TITLES = {InputKind.REFERENCE: "Reference region", InputKind.BLOOD: "Blood", InputKind.PLASMA: "Input"}
+
+
+@dataclass(frozen=True)
+class FitFolder:
+    """The output folder of a fit. Only what an earlier fit wrote there is ever replaced or removed.
+
+    Attributes
+    ----------
+    path : Path
+    overwrite : bool
+        Whether an earlier fit may be replaced.
+    inputs : list of Path
+        The files that this fit reads, which stay even if an earlier fit wrote them.
+    """
+
+    path: Path
+    overwrite: bool
+    inputs: list[Path]
+
+    def check(self, *, maps: Iterable[str] = ()) -> None:
+        """Refuse a folder in which the tables, the record, the picture or these maps cannot be written."""
+        files = [self.path / name for name in _file_names(maps)]
+        check_replaceable(files, overwrite=self.overwrite, inputs=self.inputs, written_before=self._earlier_files())
+
+    def write(self, outcome: FitOutcome) -> None:
+        """Write the maps, the tables, the record and the picture, in place of any earlier fit."""
+        image = outcome.data.image
+        volumes = {} if image is None else {name: outcome.volume(name) for name in outcome.maps}
+        self.check(maps=volumes)
+        outdated = [name for name in self._earlier_files() if not is_among(self.path / name, self.inputs)]
+        with staged(self.path, replaces=outdated) as stage:
+            for name, volume in volumes.items():
+                assert image is not None
+                write_volume(stage / f"{name}.nii.gz", volume, image.affine, space=image.space, forms=image.forms)
+                _write_json(stage / f"{name}.json", _sidecar(outcome, name))
+            _write_table(stage / "regions.tsv", outcome.region_columns().items())
+            _write_table(stage / "fitted_curves.tsv", _curve_columns(outcome))
+            _write_json(stage / "fit.json", _record(outcome) | {"files": _file_names(volumes)})
+            _picture(outcome, volumes).savefig(stage / "fit.png", dpi=100)
+
+    def _earlier_files(self) -> list[str]:
+        """The files that the folder's fit.json lists. Release 0.1.0 listed only the units of its maps."""
+        record: dict[str, Any] = {}
+        with suppress(InputError):
+            record = read_json(self.path / "fit.json")
+        if not str(record.get("software")).startswith("pgdk-bridge") or not isinstance(record.get("units"), dict):
+            return []
+        listed = record.get("files")
+        if not isinstance(listed, list):
+            has_maps = (self.path / "flags.json").is_file()
+            listed = _file_names(record["units"] if has_maps else ())
+        return [file.name for file in self.path.iterdir() if file.name in listed]
+
+
+def _file_names(maps: Iterable[str]) -> list[str]:
+    return [*_FILES_OF_EVERY_FIT, *(f"{name}{suffix}" for name in maps for suffix in (".nii.gz", ".json"))]
+
+
+def _sidecar(outcome: FitOutcome, name: str) -> dict[str, Any]:
+    sidecar = {"Description": outcome.maps[name].title, "Units": outcome.unit(name), "ModelName": outcome.model.title}
+    if note := outcome.note(name):
+        sidecar["Comments"] = note
+    return sidecar
+
+
+def cell_text(value: Any, digits: int) -> str:
+    """A table's cell: a number to so many significant digits, and "n/a" for a missing one."""
+    if isinstance(value, float | np.floating):
+        return f"{value:.{digits}g}" if np.isfinite(value) else "n/a"
+    return str(value)
+
+
+def _curve_columns(outcome: FitOutcome) -> list[tuple[str, np.ndarray]]:
+    """Each region's measured and fitted curve, with times on the files' clock."""
+    data = outcome.data
+    columns = [
+        ("frame_start", data.frames.start + data.injection_time),
+        ("frame_end", data.frames.end + data.injection_time),
+    ]
+    for index, region in enumerate(outcome.regions):
+        columns.append((region.name, outcome.region_curves[index]))
+        if "fitted" in outcome.region_maps:
+            columns.append((f"{region.name}_fitted", outcome.region_maps["fitted"][index]))
+    return columns
+
+
+def _picture(outcome: FitOutcome, volumes: dict[str, np.ndarray]) -> Figure:
+    model = outcome.model
+    model_input = outcome.problem.input
+    input_panel = None
+    if model.input is not None and model_input is not None:
+        input_panel = InputPanel(_INPUT_TITLES[model.input], model_input.times, model_input.values)
+    line_plot = outcome.prepared.line_plot
+    region_panel = RegionPanel(
+        title=f"{model.title}: {model.maps[model.main_map].title.lower()}",
+        labels=_region_labels(outcome),
+        measured=outcome.region_curves,
+        fitted=outcome.region_maps.get("fitted"),
+        line_plot=line_plot(outcome.region_curves) if line_plot else None,
+        window=outcome.prepared.window,
+    )
+    return fit_figure(
+        maps=_map_panels(outcome, volumes),
+        model_input=input_panel,
+        regions=region_panel,
+        frames=outcome.data.frames,
+        unit=outcome.data.unit or "activity",
+    )
+
+
+def _map_panels(outcome: FitOutcome, volumes: dict[str, np.ndarray]) -> MapPanels | None:
+    if outcome.data.image is None:
+        return None
+    main_map = outcome.model.main_map
+    parameters = [name for name in volumes if name in outcome.model.maps or name == f"{main_map}_sd"]
+    if outcome.uncertainty.se_note or outcome.uncertainty.n_replicates:
+        parameters = [name for name in parameters if name == "fit_se" or not name.endswith("_se")]
+    shown = {}
+    for index, name in enumerate(parameters):
+        if index < 3 or name == "fit_se":
+            title = outcome.maps[name].title
+            if outcome.unit(name) != "1":
+                title += f" ({outcome.unit(name)})"
+            shown[title] = volumes[name]
+    return MapPanels(shown, volumes["flags"], outcome.data.image.affine)
+
+
+def _region_labels(outcome: FitOutcome) -> list[str]:
+    """Each region's name and main parameter, with its spread over replicates, or else a standard error that holds."""
+    main_map = outcome.model.main_map
+    values = outcome.region_maps[main_map]
+    errors = outcome.uncertainty.region_sd.get(main_map)
+    if errors is None and not outcome.uncertainty.se_note:
+        errors = outcome.region_maps.get(f"{main_map}_se")
+    labels = [f"{region.name}: {value:.3g}" for region, value in zip(outcome.regions, values, strict=True)]
+    if errors is None:
+        return labels
+    return [f"{label} \u00b1 {error:.2g}" for label, error in zip(labels, errors, strict=True)]
+
+
+def _record(outcome: FitOutcome) -> dict[str, Any]:
+    weights = outcome.problem.weights
+    return {
+        "format_version": FORMAT_VERSION,
+        "software": f"pgdk-bridge {VERSION}",
+        "model": outcome.model.title,
+        "options": asdict(outcome.data.source),
+        **outcome.settings,
+        "input": outcome.fit_input.description or None,
+        "decay": "corrected before the fit" if outcome.data.stored_decay.is_corrected else "corrected by the fit",
+        "half_life": outcome.data.half_life,
+        "injection_time": outcome.data.injection_time,
+        "replicates": outcome.uncertainty.n_replicates,
+        "osem_settings": dict(outcome.uncertainty.osem_settings) or None,
+        "notes": outcome.notes,
+        "warnings": outcome.warnings,
+        "units": {name: outcome.unit(name) for name in outcome.maps},
+        "counts": outcome.flag_counts(),
+        "frames_from_injection": timing_keys(outcome.data.frames),
+        "frame_weights": (weights / weights.max()).tolist(),
+    }
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(json.dumps(content, indent=2, ensure_ascii=False, default=_json_value) + "\n", encoding="utf-8")
+
+
+def _json_value(value: Any) -> Any:
+    """NumPy's values as numbers, and anything else that JSON lacks, such as a path, as text."""
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def _write_table(path: Path, columns: Iterable[tuple[str, Any]]) -> None:
+    titles, values = zip(*columns, strict=True)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(map(inert, titles))
+        for row in zip(*values, strict=True):
+            writer.writerow([inert(cell_text(cell, 7)) for cell in row])

@@ -1,0 +1,1 @@
+"""Tables of time-activity curves and blood samples."""

@@ -1,0 +1,224 @@
+"""Tables of time-activity curves."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ...core.errors import InputError, warn
+from ...core.files import PathName, about
+from ...core.frames import Frames
+from ...core.units import bq_per_ml
+from ...io.sidecars.units import unit_name
+from ...io.tables.cells import is_zero_or_missing
+from ...io.tables.table import Row, Table, parse_table, simplified
+from ...io.tables.time_columns import SECONDS_PER, TimeColumns, time_columns
+from ...io.text import read_text
+from .long_format import one_column_per_region
+
+_NOT_CURVES = frozenset(["frame", "frames", "frameno", "framenumber", "frameindex", "index", "no", "n", "id", ""])
+_NOT_CURVES |= {"subject", "session", "run", "date", "weight", "weights"}
+_NOT_CURVES |= {"sub", "ses", "subjname", "petno", "bodyweight", "injectedradioactivity", "injrad"}
+_STATISTICS = "unc|uncertainty|sd|std|stdv|stdev|stddev|se|sem|err|error|var|variance|vol|volume|voxels|fitted"
+_STATISTICS += "|nvox|nvoxels|count|cv|cov|max|median|weight|weights"
+_STATISTIC_OF_REGION = re.compile(
+    rf"(?P<before>.+?)[ _.-]*[ _.(\[-](?:{_STATISTICS})[)\]]?|(?:{_STATISTICS})[ _.-]+(?P<after>.+)", re.IGNORECASE
+)
+_STATISTIC_ALONE = frozenset(["unc", "uncertainty", "sd", "std", "stdv", "stdev", "stddev", "sem", "variance"])
+_NAMES_OF_SUV = frozenset(["suv", "suvbw", "g/ml"])
+
+
+@dataclass(frozen=True)
+class CurveTable:
+    """Time-activity curves.
+
+    Attributes
+    ----------
+    names
+        The name of each curve.
+    values
+        The activity in `unit`, of shape (n_curves, n_frames). Missing cells are NaN.
+    frames
+        The timing, in seconds.
+    unit
+        The unit of activity, or None if the file states none.
+    table
+        The whole table, for its other columns, with one row per frame.
+    left_out
+        The titles of the columns of numbers that are taken for neither times nor curves.
+    """
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    frames: Frames
+    unit: str | None
+    table: Table
+    left_out: tuple[str, ...] = ()
+
+
+def read_curves(path: PathName, *, frames: Frames | None = None, time_unit: str | None = None) -> CurveTable:
+    """Read time-activity curves.
+
+    Parameters
+    ----------
+    path
+        A TSV, CSV, PMOD .tac or Turku .dft table with one row per frame, or a table with one row per region and
+        frame, such as PMOD's .voistat.
+    frames
+        The timing, which a table with one time per row needs. The table's own times must agree with it.
+    time_unit
+        "ms", "s", "min" or "h", for a table that states none.
+
+    Returns
+    -------
+    CurveTable
+        All curves are converted to the first unit of activity that the file states.
+    """
+    table, unit = read_activity_table(path)
+    with about(path):
+        table = one_column_per_region(table)
+        table = _without_padding(table, frames)
+        times = time_columns(table, unit=time_unit)
+        columns = curve_columns(table, times)
+        units = {index: table.activity_unit(index) for index in columns}
+        unit = unit or next(filter(None, units.values()), None)
+        values = []
+        names = []
+        for index, own_unit in units.items():
+            factor = unit_factor(own_unit, unit) if own_unit and unit else 1
+            values.append(table.column(index, missing=True) * factor)
+            names.append(table.name(index) if own_unit else table.titles[index])
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise InputError(f"several columns are called {repeated[0]!r}; give each its own name")
+        used = {*columns, *times.columns.values()}
+        others = [title for index, title in enumerate(table.titles) if index not in used and not table.is_text(index)]
+        return CurveTable(
+            tuple(names), np.array(values), _frames(times, frames), unit, table, tuple(filter(None, others))
+        )
+
+
+def has_frames(path: PathName) -> bool:
+    """Whether a table's rows are frames with an end or a duration, and not samples at one time each."""
+    table, _ = read_activity_table(path)
+    with about(path):
+        return bool(time_columns(table).columns.keys() & {"end", "duration"})
+
+
+def unit_factor(given: str, wanted: str) -> float:
+    """What turns values in one unit of activity into the other."""
+    source = bq_per_ml(unit_name(given))
+    target = bq_per_ml(unit_name(wanted))
+    if source and target:
+        return source / target
+    names = {unit_name(unit).casefold() for unit in (given, wanted)}
+    if len(names) == 1 or names <= _NAMES_OF_SUV:
+        return 1.0
+    raise InputError(f"cannot convert {given} to {wanted}; both must be the same, or concentrations such as kBq/mL")
+
+
+def read_activity_table(path: PathName) -> tuple[Table, str | None]:
+    """The table, and the unit of activity that the file states for all columns."""
+    text = read_text(path)
+    if re.match(r"(\s*#.*\n)*\s*DFT\d?\s", text[:10_000]):
+        with about(path):
+            return _parse_dft(text, Path(path))
+    table = parse_table(text, Path(path))
+    if not table.titles:
+        raise InputError(f"{path}: the columns need titles, such as start[s], end[s] and the names of the regions")
+    end = table.find("end")
+    return table, None if end is None else table.activity_unit(end)
+
+
+def _parse_dft(text: str, path: Path) -> tuple[Table, str | None]:
+    """Four lines of titles: names, sides, the unit of activity with planes, and the unit of time with volumes."""
+    lines = text.split("\n")
+    head = [at for at, line in enumerate(lines) if line.strip() and not line.lstrip().startswith("#")][:4]
+    time_unit = re.match(r"\s*Times?\s*\((\w+)\)", lines[head[-1]], re.IGNORECASE)
+    if len(head) < 4 or not time_unit:
+        raise InputError("the fourth line of a DFT file must start like Times (min)")
+    separator = "\t" if "\t" in lines[head[0]] else None
+    names, sides, planes = ([cell.strip() for cell in lines[at].strip().split(separator)] for at in head[:3])
+    body = "\n" * (head[3] + 1) + "\n".join(lines[head[3] + 1 :])
+    n_times = parse_table(body, path, titles=()).width - (len(names) - 1)
+    if n_times not in (1, 2):
+        raise InputError(f"the first line names {len(names) - 1} regions, which does not match the rows")
+    unit = planes[0]
+    for detail in (sides, planes):
+        if len(set(names)) < len(names) == len(detail):
+            names = [name if more == "." else f"{name} {more}" for name, more in zip(names, detail, strict=True)]
+    roles = ["start", "end"] if n_times == 2 else ["time"]
+    titles = [f"{role}[{time_unit[1]}]" for role in roles] + names[1:]
+    return parse_table(body, path, titles=titles), None if unit.lower() in (".", "unknown") else unit
+
+
+def _without_padding(table: Table, given: Frames | None) -> Table:
+    """Drop the rows that hold no activity and last no time, such as the zeros that kinfitr puts first."""
+    times = time_columns(table)
+    columns = curve_columns(table, times, is_quiet=True)
+    states_length = bool(times.columns.keys() & {"end", "duration"})
+    has_spare_rows = given is not None and len(table.rows) > len(given)
+
+    def is_padding(row: Row) -> bool:
+        if not all(is_zero_or_missing(row.cells[index]) for index in columns):
+            return False
+        cells = {role: row.cells[index] for role, index in times.columns.items()}
+        if "duration" in cells:
+            return is_zero_or_missing(cells["duration"])
+        if "start" in cells and cells["start"] == cells.get("end"):
+            return True
+        return (states_length or has_spare_rows) and all(map(is_zero_or_missing, cells.values()))
+
+    rows = tuple(row for row in table.rows if not is_padding(row))
+    if not rows:
+        raise InputError("no row is a frame: each lasts no time and holds no activity")
+    return replace(table, rows=rows)
+
+
+def _is_statistic(table: Table, index: int, names: set[str]) -> bool:
+    """Whether a column describes another one, as striatum_unc does. `names` are those of all columns, simplified."""
+    name = table.name(index) if table.activity_unit(index) else table.titles[index]
+    if simplified(name) in _STATISTIC_ALONE:
+        return True
+    match = _STATISTIC_OF_REGION.fullmatch(name)
+    if not match:
+        return False
+    region = simplified(match["before"] or match["after"])
+    return bool(names & {region, f"{region}mean", f"mean{region}", f"{region}avg"})
+
+
+def curve_columns(table: Table, times: TimeColumns, *, is_quiet: bool = False) -> list[int]:
+    """The columns of numbers that are neither times, nor counters and the like, nor uncertainties."""
+    names = {simplified(name) for index, title in enumerate(table.titles) for name in (title, table.name(index))}
+    columns = []
+    for index, title in enumerate(table.titles):
+        if index in times.columns.values() or simplified(title) in _NOT_CURVES or title.startswith("Unnamed:"):
+            if not title and index > 0 and not is_quiet:
+                warn(f"{table.path}: a column without a title is left out")
+        elif not table.is_text(index) and not _is_statistic(table, index, names):
+            columns.append(index)
+    if not columns:
+        raise InputError("found no column of activity beside the times")
+    return columns
+
+
+def _frames(times: TimeColumns, given: Frames | None) -> Frames:
+    """The frames that the table states, or the `given` ones once they are found to match its times."""
+    n_rows = len(times.table.rows)
+    if given is None:
+        if times.columns.keys() <= {"mid", "time", "start"} and len(times.columns) == 1:
+            raise InputError("one time per row does not show how long the frames are; give them with --frames")
+        frames = times.frames()
+        times.require_unit()
+        return frames
+    if len(given) != n_rows:
+        raise InputError(f"the timing has {len(given)} frames, but the table has {n_rows} rows")
+    expected = {"start": given.start, "end": given.end, "duration": given.duration, "mid": given.mid}
+    scales = [1.0] if times.unit_is_known else set(SECONDS_PER.values())
+    for role in times.columns:
+        meanings = [expected[role]] if role in expected else [given.mid, given.start, given.end]
+        seconds = times.seconds(role)
+        slack = 0.1 * given.duration + 0.3  # minutes come rounded to 0.01
+        if not any((np.abs(seconds * scale - meant) <= slack).all() for meant in meanings for scale in scales):
+            raise InputError(f"the column {times.table.titles[times.columns[role]]!r} does not match the given frames")
+    return given

@@ -1,0 +1,222 @@
+"""How far a fit can be trusted: its spread over a result's replicates, and the same fit of the OSEM image."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError, muted_warnings, warn
+from ..core.progress import listening, start_task
+from ..io.image import read_volume
+from ..kinetics.common import Maps
+from ..kinetics.model import KineticModel
+from .data import FitData, Roi
+from .input_function import FitInput
+from .steps import fit_curves, mean_curves, pose_problem
+
+_KERNEL_METHOD = re.compile(r"pgd|kernel|\bh?kem\b|hypr|denois", re.IGNORECASE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitUncertainty:
+    """What is known of a fit's error, beyond its residuals.
+
+    Attributes
+    ----------
+    n_replicates : int
+        The number of replicates that were fitted, or 0.
+    voxel_sd, region_sd : dict of str to ndarray
+        Each parameter's standard deviation over the replicates, for the fitted voxels and for the regions.
+    osem : dict of str to ndarray
+        Each parameter in each region of the OSEM image. Empty if there is none to compare with.
+    osem_settings : mapping
+        What the model chose or estimated for that.
+    sd_note : str or None
+        What the standard deviations mean, if there are any.
+    se_note : str or None
+        Why the model's standard errors do not hold for this image, if they do not.
+    """
+
+    n_replicates: int = 0
+    voxel_sd: Maps = field(default_factory=dict)
+    region_sd: Maps = field(default_factory=dict)
+    osem: Maps = field(default_factory=dict)
+    osem_settings: Mapping[str, Any] = field(default_factory=dict)
+    sd_note: str | None = None
+    se_note: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refit:
+    """A fit that was made, and can be repeated on another image of the same scan with the same voxels and regions."""
+
+    model: KineticModel
+    options: Any
+    data: FitData
+    fit_input: FitInput
+    rows: np.ndarray
+    regions: list[Roi]
+
+    def of_replicate(self, path: Path) -> tuple[Maps, Maps]:
+        """The maps of the voxels and of the regions. The input, and what all curves share, are found anew."""
+        data = self._with_image(path)
+        problem = pose_problem(data, self.fit_input.taken_from(data), self.rows)
+        prepared = self.model.prepare(problem, self.options)
+        voxel_maps = fit_curves(self.model, prepared.fit_voxels or prepared.fit, problem.curves)
+        return voxel_maps, fit_curves(self.model, prepared.fit, mean_curves(data, self.regions))
+
+    def of_regions(self, path: Path) -> tuple[Maps, Mapping[str, Any]]:
+        """The maps of the regions, and the model's settings.
+
+        What all curves share, such as k2', comes from the regions' means if it can: OSEM's noisy voxels would bias it.
+        """
+        data = self._with_image(path)
+        curves = mean_curves(data, self.regions)
+        of_voxels = pose_problem(data, self.fit_input.taken_from(data), self.rows)
+        is_in_input = np.array([np.isin(region.rows, self.fit_input.rows).all() for region in self.regions])
+        of_regions = replace(of_voxels, curves=curves, is_in_input=is_in_input, voxels=None)
+        try:
+            prepared = self.model.prepare(of_regions, self.options)
+        except InputError:
+            prepared = self.model.prepare(of_voxels, self.options)
+        return fit_curves(self.model, prepared.fit, curves), prepared.settings
+
+    def _with_image(self, path: Path) -> FitData:
+        assert self.data.image is not None
+        values, affine = read_volume(path)
+        if values.shape != self.data.image.data.shape or not np.allclose(affine, self.data.image.affine, atol=1e-3):
+            raise InputError("its grid or its frames are not those of pet.nii.gz")
+        if self.data.image.stored_order is not None:
+            values = values[..., self.data.image.stored_order]
+        return replace(self.data, curves=self.data.as_fitted(values.reshape(-1, values.shape[-1])))
+
+
+def assess(refit: Refit, map_names: list[str]) -> FitUncertainty:
+    """Fit the replicates and the OSEM image that lie beside a result's image.
+
+    Parameters
+    ----------
+    refit : Refit
+    map_names : list of str
+        The maps that the fit gave.
+
+    Returns
+    -------
+    FitUncertainty
+    """
+    data = refit.data
+    parameters = [name for name in map_names if name in refit.model.maps and not name.endswith("_se")]
+    found = _spread(refit, parameters)
+    if not _shares_noise(data):
+        return found
+
+    if data.result_folder is not None and (osem_path := data.result_folder / "osem.nii.gz").is_file():
+        try:
+            with muted_warnings():
+                maps, settings = refit.of_regions(osem_path)
+            found = replace(found, osem={name: maps[name] for name in parameters}, osem_settings=settings)
+        except InputError as error:
+            warn(f"{osem_path}: cannot be fitted for comparison: {error}")
+    errors = [name for name in map_names if name.endswith("_se") and name != "fit_se"]
+    return replace(found, se_note=_se_note(errors, found)) if errors else found
+
+
+def _shares_noise(data: FitData) -> bool:
+    """Whether a kernel made the image, so that its frames no longer have independent noise."""
+    if "Denoising" in data.sidecar or _KERNEL_METHOD.search(str(data.sidecar.get("ReconMethodName", ""))):
+        return True
+    folder = data.result_folder  # another package's method may have any name
+    return folder is not None and (folder / "run.yaml").is_file() and (folder / "kernel.npz").is_file()
+
+
+def _se_note(errors: list[str], found: FitUncertainty) -> str:
+    note = (
+        f"The standard error from the residuals ({', '.join(errors)}) is not the error of the result. A kernel "
+        "reconstruction or denoising smooths the curves, so it can be several times too small."
+    )
+    if found.n_replicates:
+        return f"{note} Use the standard deviation over the replicates (_sd)."
+    return f"{note} For true error bars, run pgdk reconstruct with --replicates N and fit its result folder."
+
+
+def _replicate_files(data: FitData) -> list[Path]:
+    stated = data.sidecar.get("Replicates")
+    if not isinstance(stated, int) or stated < 1 or "Denoising" in data.sidecar:
+        return []
+    if data.result_folder is None:
+        warn(f"{data.source.path}: was made with replicates, but only pet.nii.gz in its result folder leads to them")
+        return []
+    folder = data.result_folder / "replicates"
+    numbered = {file: re.fullmatch(r"replicate-(\d+)\.nii\.gz", file.name) for file in sorted(folder.glob("*"))}
+    files = [file for file, name in numbered.items() if name and int(name[1]) < stated]
+    if len(files) < stated:
+        warn(f"{folder}: holds {len(files)} of the {stated} replicates that pet.json announces")
+    return files
+
+
+def _spread(refit: Refit, parameters: list[str]) -> FitUncertainty:
+    """Fit one replicate at a time, so that memory does not grow with their number."""
+    files = _replicate_files(refit.data)
+    if not files:
+        return FitUncertainty()
+    voxels = {name: _RunningSpread(len(refit.rows)) for name in parameters}
+    regions = {name: _RunningSpread(len(refit.regions)) for name in parameters}
+    n_fitted = 0
+    advance = start_task("Fitting replicates", len(files))
+    for file in files:
+        try:
+            with muted_warnings(), listening(None):
+                voxel_maps, region_maps = refit.of_replicate(file)
+        except InputError as error:
+            warn(f"{file}: is left out of the standard deviation: {str(error).removeprefix(f'{file}: ')}")
+        else:
+            for name in parameters:
+                voxels[name].add(voxel_maps[name])
+                regions[name].add(region_maps[name])
+            n_fitted += 1
+        advance(1)
+    if n_fitted < 2:
+        warn(f"a standard deviation needs two or more replicates, found {n_fitted}")
+        return FitUncertainty()
+    return FitUncertainty(
+        n_replicates=n_fitted,
+        voxel_sd={name: spread.standard_deviation() for name, spread in voxels.items()},
+        region_sd={name: spread.standard_deviation() for name, spread in regions.items()},
+        sd_note=_sd_note(n_fitted, refit.fit_input),
+    )
+
+
+def _sd_note(n_replicates: int, fit_input: FitInput) -> str:
+    note = (
+        f"The standard deviation (_sd) is over {n_replicates} replicates, and is itself uncertain by "
+        f"{(2 * (n_replicates - 1)) ** -0.5:.0%}. It is the spread of repeating the scan, not its bias."
+    )
+    if fit_input.rows.size:
+        return f"{note} The input was taken anew from each replicate."
+    if fit_input.curve is not None:
+        return f"{note} The input comes from a file, so its error is left out."
+    return note
+
+
+class _RunningSpread:
+    """Welford's standard deviation of each of `size` values, over the additions in which it is finite."""
+
+    def __init__(self, size: int) -> None:
+        self._count = np.zeros(size, np.int32)
+        self._mean = np.zeros(size)
+        self._squares = np.zeros(size)
+
+    def add(self, values: np.ndarray) -> None:
+        is_finite = np.isfinite(values)
+        values = np.where(is_finite, values, self._mean)
+        self._count += is_finite
+        deviation = values - self._mean
+        self._mean += deviation / np.maximum(self._count, 1)
+        self._squares += deviation * (values - self._mean)
+
+    def standard_deviation(self) -> np.ndarray:
+        variance = self._squares / np.maximum(self._count - 1, 1)
+        return np.where(self._count > 1, np.sqrt(variance), np.nan).astype(np.float32)

@@ -1,0 +1,141 @@
+"""Analyze 7.5 images and NIfTI pairs, with the SIF that may lie beside them."""
+
+import gzip
+import warnings
+import zlib
+from dataclasses import replace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from ...core.errors import InputError, warn
+from ...core.files import about, existing_file
+from ...corrections.nuclides import HALF_LIVES, nuclide_name
+from ..image import DynamicImage, read_nifti, with_sidecar
+from ..tables.timing import read_timing
+from ..text import read_text
+from .scanner_images import check_size, check_voxel_size
+
+_HEADER_SIZES = (348, 540)  # Analyze and NIfTI-1; NIfTI-2
+_GZIP_MOST_SHRINKS = 1100
+# The Turku PET Centre's programs note the state of decay correction in the header's description.
+_DECAY_NOTES = {b"Decay corrected": True, b"No decay correction": False}
+
+
+def binary_header_of(path: Path) -> Path | None:
+    """The .hdr of the pair to which `path` belongs, or None if there is none or it is not binary."""
+    stem, suffix = _split(path)
+    if suffix not in (".hdr", ".img") or (suffix == ".img" and Path(f"{path}.hdr").is_file()):
+        return None  # an Inveon image has the header x.img.hdr, whatever else lies beside it
+    header = path if suffix == ".hdr" else _beside(stem, ".hdr", ".hdr.gz")
+    first_word = _first_bytes(header, 4) if header else b""
+    in_either_order = {int.from_bytes(first_word, "little"), int.from_bytes(first_word, "big")}
+    return header if in_either_order.intersection(_HEADER_SIZES) else None
+
+
+def is_nifti_pair(path: Path) -> bool:
+    """Whether the pair's header is NIfTI's, which states the orientation, and not Analyze's."""
+    header = _first_bytes(binary_header_of(path) or path, 348)
+    return header[344:347] in (b"ni1", b"n+1") or header[4:7] in (b"ni2", b"n+2")
+
+
+def read_pair(path: Path) -> DynamicImage:
+    """The image of a pair, which `path` names by either file."""
+    stem, _ = _split(path)
+    header_path = binary_header_of(path) or path
+    data_path = existing_file(_beside(stem, ".img", ".img.gz") or Path(f"{stem}.img"))
+    with about(path):
+        pair = _open(header_path, data_path)
+    if is_nifti_pair(path):
+        image = read_nifti(data_path)
+    else:
+        with about(path):
+            data = _analyze_values(pair)
+        image = with_sidecar(data, pair.affine, Path(f"{stem}.json"))
+    description = pair.header["descrip"].item()
+    for note, is_corrected in _DECAY_NOTES.items():
+        if note in description:
+            image = replace(image, sidecar={"ImageDecayCorrected": is_corrected} | image.sidecar)
+    sif = _beside(stem, ".sif", ".img.sif")
+    return image if sif is None or image.frames else _with_sif(image, sif)
+
+
+def _split(path: Path) -> tuple[Path, str]:
+    """The path without its suffix, and that suffix in lower case and without .gz."""
+    if not path.suffix:
+        return path, ""
+    if path.suffix.lower() == ".gz":
+        path = path.with_suffix("")
+    return path.with_suffix(""), path.suffix.lower()
+
+
+def _beside(stem: Path, *suffixes: str) -> Path | None:
+    names = (Path(f"{stem}{spelling}") for suffix in suffixes for spelling in (suffix, suffix.upper()))
+    return next((path for path in names if path.is_file()), None)
+
+
+def _first_bytes(path: Path, count: int) -> bytes:
+    if not path.is_file():
+        return b""
+    try:
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+            return file.read(count)
+    except (OSError, EOFError, zlib.error):
+        return b""
+
+
+def _open(header_path: Path, data_path: Path) -> Any:
+    """The pair as nibabel opens it, checked against the size of the data file. No values are read yet."""
+    kind: Any = nib.Spm2AnalyzeImage
+    if is_nifti_pair(header_path):
+        kind = nib.Nifti2Pair if _first_bytes(header_path, 5)[4:] == b"n" else nib.Nifti1Pair
+    files = kind.filespec_to_file_map(data_path)
+    files["header"].filename = str(header_path)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            pair = kind.from_file_map(files)
+        stored = pair.get_data_dtype()
+    except Exception as error:  # nibabel has no one type of error for a damaged header or an SPM .mat beside it
+        raise InputError(f"the header is damaged or cut short ({' '.join(str(error).split())})") from None
+    check_size(pair.shape or (0,))
+    if prod(pair.shape[4:]) != 1 or stored.kind not in "iuf":
+        raise InputError(f"the image must hold real numbers on at most four axes, found {stored} of shape {pair.shape}")
+    if pair.dataobj.offset < 0:
+        raise InputError("the header puts the values before the start of the file")
+    needed = pair.dataobj.offset + prod(pair.shape) * stored.itemsize
+    room = data_path.stat().st_size * (_GZIP_MOST_SHRINKS if data_path.suffix.lower() == ".gz" else 1)
+    if needed > room:
+        raise InputError(f"cut short: {data_path.name} is too small for an image of shape {pair.shape}")
+    if not np.isfinite(pair.affine).all():
+        raise InputError("the header's voxel size or origin is not a number")
+    check_voxel_size(np.linalg.norm(pair.affine[:3, :3], axis=0).tolist())
+    return pair
+
+
+def _analyze_values(pair: Any) -> np.ndarray:
+    """The values with SPM's scale factor, as float32 of shape (x, y, z, n_frames)."""
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            data = np.array(pair.get_fdata(dtype=np.float32, caching="unchanged"), order="C")
+    except (OSError, EOFError, ValueError, OverflowError, zlib.error):
+        raise InputError("the .img file is damaged or cut short") from None
+    return data.reshape((*data.shape, 1, 1, 1)[:4])
+
+
+def _with_sif(image: DynamicImage, sif: Path) -> DynamicImage:
+    """The image with the frames of a scan information file, and the nuclide if its first line ends in one."""
+    n_frames = image.data.shape[-1]
+    try:
+        frames = read_timing(sif)
+        if len(frames) != n_frames:
+            raise InputError(f"{sif}: it lists {len(frames)} frame(s), but the image has {n_frames}")
+    except InputError as error:
+        warn(f"{error}. The image is read without timing")
+        return replace(image, timing_problem=str(error))
+    first_line = next(line for line in read_text(sif).splitlines() if line.strip() and not line.startswith("#"))
+    nuclide = nuclide_name(first_line.split()[-1])
+    facts = {"TracerRadionuclide": nuclide} if nuclide in HALF_LIVES else {}
+    return replace(image, frames=frames, sidecar=facts | image.sidecar, timing_problem=None)

@@ -1,0 +1,270 @@
+"""ECAT 7 images.
+
+nibabel gives the layout of the headers, but its image class is not used. That guesses the byte order from the software
+version, follows a directory that loops for ever, always applies the calibration factor, flips the data but not the
+affine, and sorts the frames but not their times.
+"""
+
+import re
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from nibabel import ecat
+
+from ...core.errors import InputError, warn
+from ...core.files import about, existing_file
+from ...core.frames import MAX_FRAMES, Frames
+from ..image import DynamicImage
+from ..sidecars.units import unit_name
+from .scanner_images import (
+    DAY,
+    check_size,
+    clock_text,
+    decay_reference,
+    dose_facts,
+    frames_without_overlap,
+    half_life_of,
+    head_first_affine,
+    nuclide_facts,
+    stated,
+    warn_of_position,
+    without_identifiers,
+)
+
+_BLOCK = 512
+_ENTRIES_PER_BLOCK = 31
+_FIRST_DIRECTORY_BLOCK = 2
+_EXISTS = (1, 2)  # an entry's status: writable, or read-only
+_IMAGE_FILE_TYPES = (2, 6, 7, 10)
+_OTHER_FILE_TYPES = {3: "attenuation factors", 4: "a normalisation", 13: "a normalisation", 5: "a polar map"}
+_VALUE_TYPES = {1: "u1", 2: "<i2", 3: "<i4", 5: "f4", 6: "i2", 7: "i4"}  # without an order, as the headers
+_CALIBRATED = 1
+_DECAY_BIT = 512
+_HEAD_FIRST_SUPINE = 3
+_MOST_HALF_LIVES = 10
+_MODELS = {328: "HRRT", 961: "ECAT EXACT HR", 962: "ECAT EXACT HR+", 966: "ECAT EXACT3D"}
+_IDENTIFIERS = ("patient_name", "patient_id", "physician_name", "operator_name")
+
+
+@dataclass(frozen=True)
+class _Matrix:
+    """One volume: the numbers that its directory entry packs together, its subheader, and where its values start."""
+
+    frame: int
+    bed: int
+    gate: int
+    subheader: dict[str, Any]
+    offset: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.subheader[f"{axis}_dimension"] for axis in "xyz")
+
+    @property
+    def voxel_size(self) -> tuple[float, ...]:
+        """In mm; the file has cm."""
+        return tuple(float(f"{10 * self.subheader[f'{axis}_pixel_size']:.7g}") for axis in "xyz")
+
+
+def read_ecat(path: Path) -> DynamicImage:
+    """An ECAT 7 image, with the voxels as they are stored, and its frames in order of time."""
+    with existing_file(path).open("rb") as file, about(path):
+        main, byte_order = _main_header(file)
+        matrices = _matrices(file, byte_order)
+        _check_one_dynamic_scan(main, matrices)
+        matrices.sort(key=lambda matrix: (matrix.subheader["frame_start_time"], matrix.frame))
+        affine = head_first_affine(matrices[0].shape, matrices[0].voxel_size)
+        factor, unit = _calibration(path, main)
+        data = _values(file, matrices, byte_order, factor)
+    position = main["patient_orientation"]
+    if position < 8 and position != _HEAD_FIRST_SUPINE:  # 8 is "unknown"
+        warn_of_position(path, ecat.patient_orient_codes[position].removeprefix("ECAT7_").replace("_", " ").lower())
+    frames, problem = _timing(path, matrices)
+    return DynamicImage(data, affine, frames, _sidecar(path, main, matrices, frames, unit), problem)
+
+
+def _block(file: BinaryIO, number: int) -> bytes:
+    """Blocks count from 1."""
+    if number < 1:
+        raise InputError("the directory of frames is damaged")
+    file.seek((number - 1) * _BLOCK)
+    block = file.read(_BLOCK)
+    if len(block) < _BLOCK:
+        raise InputError(f"cut short: block {number} is missing")
+    return block
+
+
+def _fields(block: bytes, layout: np.dtype, byte_order: Any) -> dict[str, Any]:
+    record = np.frombuffer(block, layout.newbyteorder(byte_order), 1)[0]
+    return {name: record[name].item() for name in layout.names or () if record[name].ndim == 0}
+
+
+def _main_header(file: BinaryIO) -> tuple[dict[str, Any], str]:
+    """The main header and the byte order. Scanners write big-endian files; nibabel may write the other kind."""
+    block = _block(file, 1)
+    for byte_order in "><":
+        main = _fields(block, ecat.hdr_dtype, byte_order)
+        if main["file_type"] in _IMAGE_FILE_TYPES:
+            return main, byte_order
+    file_type = _fields(block, ecat.hdr_dtype, ">")["file_type"]
+    if not 0 < file_type < 15:
+        raise InputError(f"this ECAT 7 file has the unknown file type {file_type}")
+    raise InputError(
+        f"this ECAT 7 file holds {_OTHER_FILE_TYPES.get(file_type, 'sinograms')}, not an image; reconstruct the scan "
+        "with the scanner's software, or convert it for STIR, whose sinograms can be wrapped from Python"
+    )
+
+
+def _matrices(file: BinaryIO, byte_order: str) -> list[_Matrix]:
+    """The volumes that the directory lists. Its blocks form a ring."""
+    matrices: list[_Matrix] = []
+    visited = set()
+    number = _FIRST_DIRECTORY_BLOCK
+    while number >= _FIRST_DIRECTORY_BLOCK and number not in visited:
+        visited.add(number)
+        (_, number, _, n_used), *entries = (
+            np.frombuffer(_block(file, number), f"{byte_order}i4").reshape(-1, 4).tolist()
+        )
+        if not 0 <= n_used <= _ENTRIES_PER_BLOCK or len(matrices) > MAX_FRAMES:
+            raise InputError("the directory of frames is damaged")
+        for packed, first_block, _, status in entries[:n_used]:
+            if status in _EXISTS:
+                matrix = _Matrix(
+                    frame=packed & 0x1FF,
+                    bed=packed >> 12 & 0xF,
+                    gate=packed >> 24 & 0x3F,
+                    subheader=_fields(_block(file, first_block), ecat.subhdr_dtype, byte_order),
+                    offset=first_block * _BLOCK,
+                )
+                matrices.append(matrix)
+    return matrices
+
+
+def _check_one_dynamic_scan(main: dict[str, Any], matrices: list[_Matrix]) -> None:
+    if not matrices:
+        raise InputError("the directory lists no frame")
+    if (n_gates := len({matrix.gate for matrix in matrices})) > 1:
+        raise InputError(f"this is a gated image of {n_gates} gates, not a dynamic one; reconstruct it without gating")
+    if (n_beds := len({matrix.bed for matrix in matrices})) > 1:
+        raise InputError(f"this is a multi-bed image of {n_beds} bed positions; save one bed position on its own")
+    numbers = {matrix.frame for matrix in matrices}
+    if len(numbers) < len(matrices):
+        raise InputError("a frame is stored in several parts, such as plane by plane; save it as volumes with `medcon`")
+    expected = max(main["num_frames"], max(numbers) - min(numbers) + 1)
+    if len(matrices) < expected:
+        raise InputError(f"{expected - len(matrices)} of the {expected} frames are missing")
+    if len({(matrix.shape, str(matrix.voxel_size)) for matrix in matrices}) > 1:
+        raise InputError("the frames differ in their shape or their voxel size")
+
+
+def _calibration(path: Path, main: dict[str, Any]) -> tuple[float, str]:
+    """The factor on all values, and the unit that it gives. The factor counts only in a file marked as calibrated."""
+    factor = main["ecat_calibration_factor"]
+    unit = unit_name(_text(main, "data_units"))
+    if factor in (0, 1):
+        return 1.0, unit
+    if not 0 < factor < np.inf:
+        raise InputError(f"the calibration factor is {factor:g}")
+    if main["calibration_unitS"] == _CALIBRATED:
+        # Some headers keep the unit from before the factor, which by definition leads to Bq/mL.
+        return factor, "Bq/mL" if not unit or "count" in unit.lower() else unit
+    warn(
+        f"{path}: the image is not marked as calibrated, so its calibration factor of {factor:g} is not applied "
+        "and the unit is arbitrary"
+    )
+    return 1.0, "arbitrary"
+
+
+def _values(file: BinaryIO, matrices: list[_Matrix], byte_order: Any, factor: float) -> np.ndarray:
+    """The values as float32 of shape (x, y, z, n_frames)."""
+    shape = matrices[0].shape
+    check_size((*shape, len(matrices)))
+    dtypes = [_value_type(matrix, byte_order) for matrix in matrices]
+    sizes = [prod(shape) * dtype.itemsize for dtype in dtypes]
+    ends = [matrix.offset + size for matrix, size in zip(matrices, sizes, strict=True)]
+    file_size = file.seek(0, 2)
+    if max(*ends, sum(sizes)) > file_size:
+        raise InputError(f"cut short: {len(matrices)} frame(s) of shape {shape} do not fit in its {file_size} bytes")
+    data = np.empty((len(matrices), *shape[::-1]), np.float32)
+    for frame, matrix in enumerate(matrices):
+        file.seek(matrix.offset)
+        stored = np.frombuffer(file.read(sizes[frame]), dtypes[frame]).reshape(shape[::-1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            data[frame] = stored * np.float64(matrix.subheader["scale_factor"] * factor)
+        if not np.isfinite(data[frame]).all():
+            raise InputError(f"frame {frame} holds NaN or infinite values; its subheader is damaged")
+    return data.T
+
+
+def _value_type(matrix: _Matrix, byte_order: Any) -> np.dtype:
+    code = matrix.subheader["data_type"]
+    if code not in _VALUE_TYPES:
+        raise InputError(f"the values have data type {code}, which cannot be read; convert the file with `medcon`")
+    name = _VALUE_TYPES[code]
+    return np.dtype(name if name.startswith("<") else byte_order + name)
+
+
+def _timing(path: Path, matrices: list[_Matrix]) -> tuple[Frames | None, str | None]:
+    """The frames, counted from the start of the scan; or why there are none."""
+    start = np.array([matrix.subheader["frame_start_time"] for matrix in matrices]) / 1000
+    duration = np.array([matrix.subheader["frame_duration"] for matrix in matrices]) / 1000
+    if not duration.any():
+        return None, None
+    try:
+        with about(path):
+            return frames_without_overlap(start, duration), None
+    except InputError as error:
+        warn(f"{error}. The image is read without timing")
+        return None, str(error)
+
+
+def _sidecar(
+    path: Path, main: dict[str, Any], matrices: list[_Matrix], frames: Frames | None, unit: str
+) -> dict[str, Any]:
+    nuclide = nuclide_facts(_text(main, "isotope_name"), main["isotope_halflife"])
+    half_life = half_life_of(nuclide)
+    injection = _injection_time(path, main, frames, half_life)
+    identifiers = [_text(main, key) for key in _IDENTIFIERS]
+    facts = {
+        "Manufacturer": "Siemens" if main["system_type"] in _MODELS else None,
+        "ManufacturersModelName": _MODELS.get(main["system_type"]),
+        "Units": unit,
+        "TracerName": without_identifiers(_text(main, "radiopharmaceutical"), identifiers),
+        **nuclide,
+        **dose_facts(main["dosage"], main["patient_weight"]),
+        "TimeZero": clock_text(main["scan_start_time"]) if main["scan_start_time"] else None,
+        "ScanStart": 0,
+        "InjectionStart": injection,
+    }
+    factors = np.array([matrix.subheader["decay_corr_fctr"] for matrix in matrices])
+    codes = [matrix.subheader["corrections_applied"] for matrix in matrices]
+    if all(code & _DECAY_BIT for code in codes) or (not any(codes) and (factors > 1).all()):
+        candidates = [0.0] if injection is None else [0.0, injection]
+        reference = decay_reference(path, frames, factors, half_life, candidates) if frames else 0.0
+        facts |= {"ImageDecayCorrected": True, "ImageDecayCorrectionTime": reference}
+    elif any(code & _DECAY_BIT for code in codes):
+        raise InputError(f"{path}: some frames are corrected for decay and others are not")
+    elif any(codes) and not (factors > 1).any():
+        facts |= {"ImageDecayCorrected": False, "ImageDecayCorrectionTime": 0}
+    return stated(facts)
+
+
+def _injection_time(path: Path, main: dict[str, Any], frames: Frames | None, half_life: float | None) -> float | None:
+    """The seconds from the start of the scan to the injection."""
+    if not main["dose_start_time"] or not main["scan_start_time"]:
+        return None
+    seconds = float(main["dose_start_time"] - main["scan_start_time"])
+    earliest = -_MOST_HALF_LIVES * (half_life or DAY)
+    latest = frames.end[-1] if frames else DAY
+    if earliest <= seconds < latest:
+        return seconds
+    warn(f"{path}: the header puts the injection {seconds / 3600:.3g} hours from the scan's start, so it is left out")
+    return None
+
+
+def _text(main: dict[str, Any], key: str) -> str:
+    """A text field up to its terminator, after which an earlier value may linger."""
+    return re.split(r"[\x00-\x1f]", main[key].decode("latin-1"))[0].strip()

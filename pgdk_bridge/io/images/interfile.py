@@ -1,0 +1,286 @@
+"""Interfile images. The standard left PET open, so each writer has keys of its own for the same fact."""
+
+import re
+from datetime import datetime
+from math import prod
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import numpy as np
+
+from ...core.errors import InputError, warn
+from ...core.files import about
+from ...core.frames import MAX_FRAMES, Frames
+from ..image import DynamicImage
+from ..sidecars.units import unit_name
+from .interfile_header import InterfileHeader, header_of
+from .scanner_images import (
+    DAY,
+    check_size,
+    dose_facts,
+    frames_without_overlap,
+    head_first_affine,
+    nuclide_facts,
+    stated,
+    warn_of_position,
+    without_identifiers,
+)
+
+_KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
+_SIZES = {"f": (4, 8), "i": (1, 2, 4, 8), "u": (1, 2, 4, 8)}
+_BYTE_ORDERS = {"littleendian": "<", "bigendian": ">"}
+_START_KEYS = ("image relative start time (sec)", "image start time (sec)", "image relative start time")
+_DURATION_KEYS = ("image duration (sec)", "image duration")
+_SLOPE_KEYS = ("image scaling factor", "data rescale slope", "rescale slope", "NUD/rescale slope", "image slope")
+_INTERCEPT_KEYS = (
+    *("data rescale offset", "data rescale intercept", "rescale intercept"),
+    *("NUD/rescale intercept", "image intercept"),
+)
+_GATE_KEYS = ("number of time windows", "number of respiratory gates", "number of cardiac gates", "number of gates")
+_PROJECTION_AXES = re.compile("segment|view|tangential|sinogram|projection|bincoordinate")
+_USUAL_POSITIONS = ("", "headin", "hfs", "supine", "unknown", "other")
+_MOST_HALF_LIVES = 10
+_LATEST_INJECTION = 1800.0  # s after the start of the study
+_IDENTIFIERS = ("patient name", "patient ID", "patient dob", "study ID")
+
+
+def read_interfile(path: Path) -> DynamicImage:
+    """An Interfile image, which `path` names by its header or its data file. The voxels stay as they are stored."""
+    header = InterfileHeader(header_of(path) or path)
+    with about(header.path):
+        _check_is_image(header)
+        shape = _shape(header)
+        affine = _affine(header, shape)
+        data = _values(header, shape)
+        sidecar = sidecar_of(header)
+    try:
+        with about(header.path):
+            return DynamicImage(data, affine, _frames(header, shape[3]), sidecar)
+    except InputError as error:
+        warn(f"{error}. The image is read without timing")
+        return DynamicImage(data, affine, None, sidecar, str(error))
+
+
+def _check_is_image(header: InterfileHeader) -> None:
+    if header.all("data set [1]") and not header.all("matrix size [1]"):
+        raise InputError("this Interfile header only lists other files; give the headers of the frames themselves")
+    axes = " ".join(header.word(f"matrix axis label [{axis}]") for axis in range(1, 5))
+    is_raw = _PROJECTION_AXES.search(axes) or header.word("data format") in ("sinogram", "listmode", "coincidencelist")
+    if is_raw or header.word("process status") == "acquired" or header.all("total listmode word counts"):
+        raise InputError(
+            "this Interfile header describes sinograms or list mode, not an image; reconstruct them with the "
+            "scanner's software, or open them with STIR and wrap its projector from Python"
+        )
+    is_gated = header.word("type of data") in ("gated", "gspect")
+    if is_gated or any(header.count(key, default=1) > 1 for key in _GATE_KEYS):
+        raise InputError("this is a gated image, not a dynamic one; reconstruct it without gating")
+    if header.word("type of data") == "dynamic" and not header.all("matrix size [3]"):
+        raise InputError(
+            "this is a planar dynamic study, which states no distance between slices; export it as ECAT 7 or DICOM"
+        )
+    if header.count("number of image data types", default=1) > 1:
+        raise InputError("this file holds several parametric maps, not frames of activity")
+    if header.word("data compression") not in ("", "none") or header.word("data encode") not in ("", "none"):
+        raise InputError("the data file is compressed or encoded; export it as plain values")
+
+
+def _shape(header: InterfileHeader) -> tuple[int, int, int, int]:
+    nx = header.count("matrix size [1]")
+    ny = header.count("matrix size [2]")
+    nz = header.count("matrix size [3]", "number of slices", "total number of images")
+    n_frames = max(
+        header.count("matrix size [4]", default=1),
+        header.count("number of time frames", default=1),
+        header.count("total number of images", default=0) // max(nz, 1),
+    )
+    check_size((nx, ny, nz, n_frames))
+    if n_frames > MAX_FRAMES:
+        raise InputError(f"the header states {n_frames} frames, which is over the limit of {MAX_FRAMES}")
+    return nx, ny, nz, n_frames
+
+
+def _affine(header: InterfileHeader, shape: tuple[int, ...]) -> np.ndarray:
+    affine = head_first_affine(shape, _voxel_size(header))
+    for axis in range(3):
+        first_pixel = header.number(f"first pixel offset (mm) [{axis + 1}]")
+        if first_pixel is None:
+            continue
+        if header.all("CASToR version"):  # CASToR writes the offset of the volume's centre under this key
+            affine[axis, 3] -= first_pixel
+        else:
+            affine[axis, 3] = -first_pixel
+    words = [header.word("patient orientation"), header.word("patient rotation")]
+    if any(word not in _USUAL_POSITIONS for word in words):
+        position = f"{header.text('patient orientation')} {header.text('patient rotation')}"
+        warn_of_position(header.path, position.strip()[:30])
+    return affine
+
+
+def _voxel_size(header: InterfileHeader) -> list[float]:
+    """In mm. Interfile 3.3 gives the distance between slices in pixels."""
+    sizes = [header.number(f"scaling factor (mm/pixel) [{n}]", f"scale factor (mm/pixel) [{n}]") for n in (1, 2, 3)]
+    in_pixels = header.number("centre-centre slice separation (pixels)", "slice thickness (pixels)")
+    if sizes[2] is None and sizes[0] and sizes[1] and in_pixels:
+        sizes[2] = in_pixels * (sizes[0] + sizes[1]) / 2
+    if None in sizes:
+        raise InputError(f"the key 'scaling factor (mm/pixel) [{sizes.index(None) + 1}]' is missing")
+    return [size or 0.0 for size in sizes]
+
+
+def _data_path(header: InterfileHeader) -> Path:
+    """The data file. A header that was moved may still name it with the folder of the console."""
+    name = header.text("name of data file").strip("\"'")
+    if not name:
+        raise InputError("the key 'name of data file' is missing")
+    for candidate in (header.path.parent / name, header.path.parent / PureWindowsPath(name).name):
+        try:
+            if candidate.is_file():
+                return candidate
+        except OSError:  # a name that is too long for the file system
+            continue
+    raise InputError(f"its data file {PureWindowsPath(name).name[:100]}: no such file")
+
+
+def _value_type(header: InterfileHeader) -> np.dtype:
+    kind = _KINDS.get(header.word("number format"))
+    if kind is None:
+        found = header.text("number format")[:30]
+        raise InputError(f"'number format' must be float, signed integer or unsigned integer, found {found!r}")
+    size = header.count("number of bytes per pixel")
+    if size not in _SIZES[kind]:
+        raise InputError(f"'number of bytes per pixel' is {size}, which does not fit the number format")
+    order = header.word("imagedata byte order")
+    if not order and (size == 1 or header.word("originating system") == "hrrt"):
+        order = "littleendian"
+    elif not order:
+        warn(f"{header.path}: 'imagedata byte order' is missing, so Interfile's default, big-endian, is assumed")
+        order = "bigendian"
+    if order not in _BYTE_ORDERS:
+        raise InputError(f"'imagedata byte order' must be LITTLEENDIAN or BIGENDIAN, found {order[:30]!r}")
+    return np.dtype(f"{_BYTE_ORDERS[order]}{kind}{size}")
+
+
+def _offsets(header: InterfileHeader, n_frames: int, frame_bytes: int) -> list[int]:
+    """Where each frame starts in the data file. One without an offset of its own follows the one before it."""
+    in_blocks = header.count("data starting block", default=0)
+    position = header.count("data offset in bytes", default=2048 * in_blocks)
+    offsets = []
+    for frame in range(1, n_frames + 1):
+        position = header.count(f"data offset in bytes [{frame}]", default=position)
+        offsets.append(position)
+        position += frame_bytes
+    if len(offsets) > 1 and np.diff(sorted(offsets)).min() < frame_bytes:
+        raise InputError("by 'data offset in bytes', the frames overlap in the data file")
+    return offsets
+
+
+def _values(header: InterfileHeader, shape: tuple[int, int, int, int]) -> np.ndarray:
+    """The values as float32 of shape (x, y, z, n_frames)."""
+    path = _data_path(header)
+    dtype = _value_type(header)
+    volume_shape = shape[2::-1]
+    frame_bytes = prod(volume_shape) * dtype.itemsize
+    offsets = _offsets(header, shape[3], frame_bytes)
+    needed = max(offsets) + frame_bytes
+    size = path.stat().st_size
+    if needed > size:
+        raise InputError(f"{path.name} is cut short: it has {size} bytes, but an image of shape {shape} needs {needed}")
+    if size - needed >= frame_bytes // shape[2]:
+        warn(f"{header.path}: the header accounts for {needed} of the {size} bytes of {path.name}; check its sizes")
+    intercept = header.number(*_INTERCEPT_KEYS) or 0.0
+    data = np.empty(shape[::-1], np.float32)
+    for frame, offset in enumerate(offsets):
+        stored = np.fromfile(path, dtype, prod(volume_shape), offset=offset).reshape(volume_shape)
+        with np.errstate(over="ignore", invalid="ignore"):
+            data[frame] = stored * _slopes(header, frame, shape[2]) + intercept
+    if np.isinf(data).any():
+        raise InputError(f"{path.name} holds infinite values; are the number format and the byte order right?")
+    return data.T
+
+
+def _slopes(header: InterfileHeader, frame: int, n_planes: int) -> np.ndarray:
+    """The factor on a frame's stored values, of shape (1 or n_planes, 1, 1)."""
+    slopes = header.numbers(f"image scaling factor [{frame + 1}]", *_SLOPE_KEYS)
+    if not slopes:
+        # Older writers put the factor where the unit belongs.
+        slopes = [header.if_readable("quantification units") or 1.0]
+    if len(slopes) != n_planes and len(set(slopes)) > 1:
+        raise InputError(f"frame {frame} has {len(slopes)} scaling factors, but {n_planes} planes")
+    return np.array(slopes if len(slopes) == n_planes else slopes[:1]).reshape(-1, 1, 1)
+
+
+def _frames(header: InterfileHeader, n_frames: int) -> Frames | None:
+    duration = _per_frame(header, _DURATION_KEYS, n_frames)
+    if duration is None or not duration.any():
+        return None
+    start = _per_frame(header, _START_KEYS, n_frames)
+    if start is None and n_frames > 1:
+        raise InputError("the header states how long the frames last, but not when they start")
+    return frames_without_overlap(np.zeros(1) if start is None else start, duration)
+
+
+def _per_frame(header: InterfileHeader, keys: tuple[str, ...], n_frames: int) -> np.ndarray | None:
+    """A value for each frame, from keys with an index, from a list, or from a key that is repeated."""
+    by_index = [header.number(*(f"{key} [{frame}]" for key in keys)) for frame in range(1, n_frames + 1)]
+    values = [value for value in by_index if value is not None] or header.numbers(*keys)
+    if not values:
+        return None
+    if len(values) != n_frames:
+        raise InputError(f"{keys[0]!r} has {len(values)} value(s), but the image has {n_frames} frame(s)")
+    return np.array(values)
+
+
+def sidecar_of(header: InterfileHeader) -> dict[str, Any]:
+    """The PET-BIDS facts. Only these keys reach an output, which keeps the patient's name and numbers out of it."""
+    identifiers = [value for key in _IDENTIFIERS for value in header.all(key)]
+    has_unit = header.if_readable("quantification units") is None
+    nuclide = header.text("radionuclide name [1]", "isotope name", "isotope", "dose type")
+    half_life = header.if_readable(
+        "radionuclide halflife (sec) [1]", "isotope gamma halflife (sec)", "isotope halflife (sec)", "isotope halflife"
+    )
+    dose = header.if_readable("tracer activity at time of injection (Bq)")
+    weight = header.if_readable("patient weight (kg)", "NUD/patient weight [kg]")
+    facts = {
+        "Units": unit_name(header.text("quantification units")[:40]) if has_unit else None,
+        "TracerName": without_identifiers(header.text("radiopharmaceutical"), identifiers),
+        **nuclide_facts(nuclide, half_life),
+        **dose_facts(dose, weight),
+    }
+    # "N" is what converters write when they do not know, so only a yes is believed.
+    if header.word("decay corrected") in ("y", "yes"):
+        facts["ImageDecayCorrected"] = True
+    return stated(facts | _siemens_times(header, half_life))
+
+
+def _siemens_times(header: InterfileHeader, half_life: float | None) -> dict[str, Any]:
+    """The injection and the decay time of Siemens's e7 tools. Frames count from the study's time."""
+    facts: dict[str, Any] = {}
+    correction = header.word("decay correction")
+    if correction == "none":
+        facts["ImageDecayCorrected"] = False
+    zero = moment_of(header, "study")
+    if zero is None:
+        return facts
+    facts["TimeZero"] = f"{zero:%H:%M:%S}"
+    corrected_to = moment_of(header, "decay correction reference")
+    if correction == "reftime" and corrected_to is not None:
+        facts["ImageDecayCorrected"] = True
+        facts["ImageDecayCorrectionTime"] = (corrected_to - zero).total_seconds()
+    injected = moment_of(header, "tracer injection")
+    if injected is not None:
+        seconds = (injected - zero).total_seconds()
+        if -_MOST_HALF_LIVES * (half_life or DAY) <= seconds < _LATEST_INJECTION:
+            facts["InjectionStart"] = seconds
+        else:
+            warn(f"{header.path}: the header's injection time is too far from the scan's, so it is left out")
+    return facts
+
+
+def moment_of(header: InterfileHeader, name: str) -> datetime | None:
+    """The date and time that Siemens states for `name`, such as "study", or None."""
+    date = header.text(f"{name} date (yyyy:mm:dd)")
+    time = header.text(f"{name} time (hh:mm:ss GMT+00:00)")
+    try:
+        return datetime.strptime(f"{date} {time}", "%Y:%m:%d %H:%M:%S")
+    except ValueError:
+        return None

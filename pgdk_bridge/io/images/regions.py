@@ -1,0 +1,227 @@
+"""Masks and atlases, brought onto the grid of an image."""
+
+import csv
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel import orientations
+from nibabel.affines import apply_affine, voxel_sizes
+
+from ...core.checks import Shape, same_grid
+from ...core.errors import InputError, warn
+from ...core.files import PathName, about
+from ...corrections.resampling import resampled_labels
+from ..image import DynamicImage, read_volume, sidecar_path
+from ..text import read_text
+
+_SAME_PLACE = 0.05  # voxels
+_LARGEST_EXACT_FLOAT32 = 2**24
+_LARGEST_LABEL = 2**53
+_SCANNER_SPACE = 1
+_TEMPLATE_SPACES = {3: "Talairach", 4: "MNI", 5: "a template's"}
+_MOST_LABELS_IN_MESSAGE = 8
+_MOST_VOXELS_TO_PLACE = 100_000
+
+
+@dataclass(frozen=True)
+class _Volume:
+    """A file's `values` of shape (x, y, z), its affine in mm, and NIfTI's code of the space that this leads to."""
+
+    values: np.ndarray
+    affine: np.ndarray
+    space: int
+
+    @property
+    def has_place(self) -> bool:
+        # The identity is what a mask gets when it is saved from a bare array.
+        return self.space != 0 and not np.allclose(self.affine, np.eye(4))
+
+
+def read_mask(path: PathName, shape: Shape, affine: np.ndarray | None) -> np.ndarray:
+    """Read a mask for an image.
+
+    Parameters
+    ----------
+    path
+        A NIfTI volume in the image's space. On another grid it is resampled, with a warning.
+    shape
+        The image's shape, without frames.
+    affine
+        The image's affine in mm. If the image or the mask has none, only their shapes must agree.
+
+    Returns
+    -------
+    ndarray of bool, of shape `shape`
+        True where the file holds neither 0 nor NaN.
+    """
+    volume = _read(path)
+    volume = replace(volume, values=volume.values != 0)
+    if affine is None or np.allclose(volume.affine, np.eye(4)):
+        affine = volume.affine
+        volume = replace(volume, space=0)
+    return _on_grid(path, volume, shape, affine)
+
+
+def read_image_mask(path: PathName, image: DynamicImage, *, is_one_region: bool = False) -> np.ndarray:
+    """Read a mask for an image that is in memory.
+
+    Parameters
+    ----------
+    path
+        A NIfTI volume in the image's space. On another grid it is resampled, with a warning.
+    image
+        The image.
+    is_one_region
+        Whether to refuse a file with several values beside 0, which is more likely an atlas.
+
+    Returns
+    -------
+    ndarray of bool, of shape (x, y, z)
+    """
+    volume = _read(path)
+    is_inside = volume.values != 0
+    if is_one_region and len(np.unique(volume.values[is_inside])) > 1:
+        raise InputError(
+            f"{path}: a mask holds 0 and one other value, found more; for an atlas, give --atlas and a label"
+        )
+    return _on_grid(path, replace(volume, values=is_inside), image.data.shape[:3], image.affine, image.space)
+
+
+def read_atlas(path: PathName, image: DynamicImage) -> tuple[np.ndarray, dict[int, str]]:
+    """Read an atlas for an image.
+
+    Parameters
+    ----------
+    path
+        A NIfTI volume of whole numbers in the image's space. On another grid it is resampled, with a warning.
+    image
+        The image.
+
+    Returns
+    -------
+    labels : ndarray of int, of shape (x, y, z)
+        The label of each of the image's voxels, and 0 outside the atlas.
+    names : dict of int to str
+        The name of each label in `labels`: its number, unless a table beside the atlas names it.
+    """
+    volume = _read(path)
+    if volume.values.dtype == np.float32 and volume.values.max() > _LARGEST_EXACT_FLOAT32:
+        warn(
+            f"{path}: is stored as 32-bit floats, which round labels above {_LARGEST_EXACT_FLOAT32}, "
+            "so regions may have merged; give a copy of the original that is stored as integers"
+        )
+    own_labels = np.rint(np.clip(volume.values, -1, _LARGEST_LABEL, dtype=np.float64)).astype(np.int64)
+    if (own_labels < 0).any() or np.abs(volume.values - own_labels).max() > 0.01:
+        raise InputError(
+            f"{path}: labels must be whole numbers from 0 up; if the atlas was interpolated, give the original, "
+            "which may lie on another grid"
+        )
+    labels = _on_grid(path, replace(volume, values=own_labels), image.data.shape[:3], image.affine, image.space)
+
+    named = _label_names(names_path(path)) if names_path(path).is_file() else {}
+    names = {label: named.get(label, str(label)) for label in np.unique(own_labels).tolist() if label}
+    kept = set(np.unique(labels).tolist())
+    if lost := [name for label, name in names.items() if label not in kept]:
+        more = ", ..." if len(lost) > _MOST_LABELS_IN_MESSAGE else ""
+        warn(
+            f"{path}: {len(lost)} of its regions lie outside the image, or fill most of none of its voxels, "
+            f"and are left out: {', '.join(lost[:_MOST_LABELS_IN_MESSAGE])}{more}"
+        )
+    return labels, {label: name for label, name in names.items() if label in kept}
+
+
+def _read(path: PathName) -> _Volume:
+    """One volume, with large labels exact. NaN counts as 0."""
+    data, affine = read_volume(path, exact=True)
+    if data.shape[3] != 1:
+        raise InputError(f"{path}: a mask or an atlas must be one volume, found {data.shape[3]} frames")
+    values = np.nan_to_num(data[..., 0], posinf=0, neginf=0)
+    if not values.any():
+        raise InputError(f"{path}: the region is empty: every voxel is 0")
+    nifti: Any = nib.load(path)
+    space = int(nifti.header.get("sform_code", 0)) or int(nifti.header.get("qform_code", 0))
+    return _Volume(values, affine, space)
+
+
+def _on_grid(path: PathName, volume: _Volume, shape: Shape, affine: np.ndarray, space: int = 0) -> np.ndarray:
+    """The volume's values at the voxels of an image with this shape, affine and code of its space."""
+    with about(path):
+        to_image = np.linalg.solve(affine, volume.affine)
+        if not np.isfinite(to_image).all() or np.linalg.matrix_rank(to_image) < 4:
+            raise InputError("its affine is not invertible")
+        turn = orientations.io_orientation(to_image)
+        turned = orientations.apply_orientation(volume.values, turn)
+        turned_to_image = to_image @ orientations.inv_ornt_aff(turn, volume.values.shape)
+        corners = np.array(list(product(*((0, length - 1) for length in turned.shape))))
+        apart = np.abs(apply_affine(turned_to_image, corners) - corners).max()
+        if same_grid(turned.shape, shape) and apart <= _SAME_PLACE:
+            return turned.reshape(shape)
+
+        if not volume.has_place or np.allclose(affine, np.eye(4)):
+            evidence = f"its shape is {volume.values.shape} and the image's is {shape}"
+            if same_grid(turned.shape, shape):
+                evidence = f"its affine puts voxels up to {apart:.3g} voxels from the image's"
+            raise InputError(
+                f"is on another grid: {evidence}. It cannot be resampled, because it or the image states no place "
+                "in the scanner; save it with the image's affine"
+            )
+        if space == _SCANNER_SPACE and volume.space in _TEMPLATE_SPACES:
+            warn(
+                f"{path}: its header says {_TEMPLATE_SPACES[volume.space]} space, and the image's says the "
+                "scanner's; unless the two were registered, the regions lie in the wrong place"
+            )
+        return _resampled(path, volume, (*shape, 1, 1)[:3], affine).reshape(shape)
+
+
+def _resampled(path: PathName, volume: _Volume, shape: Shape, affine: np.ndarray) -> np.ndarray:
+    image_to_volume = np.linalg.solve(volume.affine, affine)
+    values = resampled_labels(volume.values, image_to_volume, shape)
+    share_outside = _share_outside(volume.values, np.linalg.inv(image_to_volume), shape)
+    if not values.any() and share_outside == 1:
+        raise InputError("does not overlap the image, so the two are not in one space; register it to the image")
+    if not values.any():
+        raise InputError("its region is too small to fill most of any voxel of the image; draw a larger one")
+
+    is_finer = (np.linalg.norm(image_to_volume[:3, :3], axis=0) > 1.01).any()
+    message = (
+        f"{path}: is on another grid ({_grid_text(volume.values.shape, volume.affine)}), and is resampled onto the "
+        f"image's ({_grid_text(shape, affine)}) through their affines, by "
+        f"{'majority' if is_finer else 'nearest neighbour'}. Nothing is registered"
+    )
+    if share_outside >= 0.01:
+        message += f", and {share_outside:.0%} of it lies outside the image"
+    warn(message)
+    return values
+
+
+def _share_outside(values: np.ndarray, to_image: np.ndarray, shape: Shape) -> float:
+    """The share of the voxels with a label whose centres lie outside the image."""
+    labelled = np.flatnonzero(values)
+    sample = labelled[:: 1 + len(labelled) // _MOST_VOXELS_TO_PLACE]
+    places = apply_affine(to_image, np.transpose(np.unravel_index(sample, values.shape)))
+    return float(np.mean(((places < -0.5) | (places > np.array(shape) - 0.5)).any(axis=1)))
+
+
+def _grid_text(shape: Shape, affine: np.ndarray) -> str:
+    sizes = " x ".join(f"{size:.3g}" for size in voxel_sizes(affine))
+    return f"{' x '.join(map(str, shape))} voxels of {sizes} mm"
+
+
+def names_path(atlas: PathName) -> Path:
+    """The table that names an atlas's labels: atlas.tsv for atlas.nii.gz."""
+    return sidecar_path(atlas).with_suffix(".tsv")
+
+
+def _label_names(path: Path) -> dict[int, str]:
+    """The columns index and name of a BIDS segmentation table."""
+    lines = [line for line in read_text(path).split("\n") if line.strip()]
+    try:
+        rows = csv.DictReader(lines, delimiter="\t")
+        rows.fieldnames = [title.strip().lower() for title in rows.fieldnames or ()]
+        return {int(row["index"]): row["name"].strip() for row in rows if row["name"].strip()}
+    except (KeyError, ValueError, TypeError, AttributeError, csv.Error):
+        raise InputError(f"{path}: label names need the columns index and name, separated by tabs") from None

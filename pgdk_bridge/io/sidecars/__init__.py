@@ -1,0 +1,1 @@
+"""PET-BIDS sidecars and datasets."""

@@ -1,0 +1,123 @@
+"""The file with the factor that turns this package's reconstructions into Bq/mL, and what it is valid for."""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ...core.errors import InputError, warn
+from ...core.files import about, check_version, staged
+from ..text import read_json
+
+FORMAT_VERSION = 1
+
+
+def write_calibration(path: Path, factor: float, setup: dict[str, Any], record: dict[str, Any]) -> None:
+    """Save a factor with the `setup` that it is valid for, and the `record` of how it was found."""
+    content = {"format_version": FORMAT_VERSION, "factor": factor, "setup": setup, "record": record}
+    with staged(path.parent) as stage:
+        (stage / path.name).write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+
+def calibration_factor(given: Any, setup: dict[str, Any], corrections: dict[str, str]) -> float | None:
+    """The calibration factor for a scan, checked to hold for it.
+
+    Parameters
+    ----------
+    given
+        A file from `pgdk calibrate`; or a number, which is taken as it is; or None.
+    setup
+        The scan's "scanner", "normalisation", "energy_window" (keV), "radionuclide" and "branching_fraction".
+    corrections
+        How the scan's "Attenuation" and "Scatter" are corrected, or "none".
+
+    Returns
+    -------
+    float or None
+        Bq/mL per unit of the scan's image; None if nothing was given.
+    """
+    if given is None:
+        return None
+    if isinstance(given, str):
+        with suppress(ValueError):
+            given = float(given)
+    if not isinstance(given, str | Path):
+        _compare_corrections({}, corrections)
+        return _positive("calibration", given)
+    content = read_json(given)
+    with about(given):
+        check_version(content.get("format_version", 1), FORMAT_VERSION)
+        cylinder = content.get("setup")
+        if "factor" not in content or not isinstance(cylinder, dict):
+            raise InputError("this is not a file from `pgdk calibrate`: it lacks factor or setup")
+        _compare_setups(cylinder, setup)
+        record = content.get("record")
+        _compare_corrections(record.get("corrections") if isinstance(record, dict) else None, corrections)
+        factor = _positive("factor", content["factor"]) * _branching_ratio(given, cylinder, setup)
+    _compare_energy_windows(given, cylinder.get("energy_window"), setup["energy_window"])
+    return factor
+
+
+def _compare_setups(cylinder: dict[str, Any], scan: dict[str, Any]) -> None:
+    if cylinder.get("scanner") != scan["scanner"]:
+        raise InputError(
+            f"the cylinder was scanned on another scanner ({str(cylinder.get('scanner'))[:100]}) than this scan "
+            f"({scan['scanner']}), so the factor does not hold; run `pgdk calibrate` on a cylinder of this scanner"
+        )
+    if cylinder.get("normalisation") != scan["normalisation"]:
+        windows = cylinder.get("energy_window"), scan["energy_window"]
+        if _windows_differ(*windows):
+            raise InputError(
+                f"the cylinder had the energy window {windows[0]} keV and this scan has {windows[1]}, with another "
+                "normalisation, so the factor does not hold; run `pgdk calibrate` with the same window"
+            )
+        raise InputError(
+            f"the cylinder was reconstructed with another normalisation ({cylinder.get('normalisation')}) than this "
+            f"scan ({scan['normalisation']}), so the factor does not hold; run `pgdk calibrate` with the same one"
+        )
+
+
+def _branching_ratio(path: str | Path, cylinder: dict[str, Any], scan: dict[str, Any]) -> float:
+    """The positrons per decay of the cylinder's isotope, over those of the scan's."""
+    if cylinder.get("branching_fraction") and scan["branching_fraction"]:
+        return _positive("branching_fraction", cylinder["branching_fraction"]) / scan["branching_fraction"]
+    if cylinder.get("radionuclide") != scan["radionuclide"]:
+        warn(
+            f"{path}: the isotopes may differ, and a file lacks its branching fraction, so they are taken "
+            "to emit as many positrons; state it with --assume branching_fraction=F"
+        )
+    return 1.0
+
+
+def _windows_differ(of_cylinder: Any, of_scan: list[float | None]) -> bool:
+    both_are_known = isinstance(of_cylinder, list) and all(of_cylinder + of_scan)
+    return both_are_known and of_cylinder != of_scan
+
+
+def _compare_energy_windows(path: str | Path, of_cylinder: Any, of_scan: list[float | None]) -> None:
+    if _windows_differ(of_cylinder, of_scan):
+        warn(f"{path}: the cylinder had the energy window {of_cylinder} keV, but this scan has {of_scan}")
+
+
+def _compare_corrections(of_cylinder: Any, of_scan: dict[str, str]) -> None:
+    left_out = set()
+    if isinstance(of_cylinder, dict):
+        left_out = {name for name, how in of_cylinder.items() if how == "none"}
+    if "Attenuation" in left_out and of_scan["Attenuation"] != "none":
+        raise InputError(
+            "the cylinder was not corrected for attenuation, but this scan is, so the factor would make it too high; "
+            "run `pgdk calibrate` with --attenuation"
+        )
+    if "Attenuation" not in left_out and of_scan["Attenuation"] == "none":
+        warn(
+            "the values are called Bq/mL, but without --attenuation they are too low, "
+            "by some 20% in a mouse and 80% in a human head"
+        )
+    if of_cylinder and ("Scatter" in left_out) != (of_scan["Scatter"] == "none"):
+        warn("only one of the cylinder and this scan is corrected for scatter, so the Bq/mL are off by its share")
+
+
+def _positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 1e-20 < value < 1e20:
+        raise InputError(f"{name} must be a positive number, found {str(value)[:40]!r}")
+    return float(value)

@@ -1,0 +1,247 @@
+"""The one reader of small numeric tables: frame timing, curves, blood samples and the like."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.errors import InputError
+from ...core.files import PathName, about
+from ..text import read_text
+from .cells import decimal_marks, is_missing, is_number, parse_number
+
+MAX_LINES = 200_000
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_LINES_TO_SNIFF = 60
+_UNIT_IN_TITLE = re.compile(r"(.*?)[\[(]([^\[\]()]*)[\])]")
+_UNIT_CELL = re.compile(
+    r"|-|[\[(].*[\])]|m?s|secs?|seconds?|mins?|minutes?|h|suv|\S*(bq|ci)/\S+|[mc]m|deg(rees?)?|rad(ians?)?|\u00b0",
+    re.IGNORECASE,
+)
+
+
+class Row(NamedTuple):
+    """The cells of one row, and the number of its line in the file."""
+
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells under their titles. A column is turned into numbers when asked for, so others may hold text.
+
+    `titles` is empty if the file has none. `notes` are the comments and the lines above the titles. `marks` are the
+    decimal marks that the table uses.
+    """
+
+    path: Path
+    titles: tuple[str, ...]
+    rows: tuple[Row, ...]
+    notes: tuple[str, ...]
+    marks: set[str]
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.rows[0].cells)
+
+    def name(self, index: int) -> str:
+        """The title without its unit."""
+        if not self.titles or not self.titles[index]:
+            return f"column {index + 1}"
+        match = _UNIT_IN_TITLE.fullmatch(self.titles[index])
+        return match[1].strip() if match and match[1] else self.titles[index]
+
+    def unit(self, index: int) -> str | None:
+        """What stands in brackets at the end of the title."""
+        match = _UNIT_IN_TITLE.fullmatch(self.titles[index]) if self.titles else None
+        return match[2].strip() if match else None
+
+    def activity_unit(self, index: int) -> str | None:
+        """The unit of activity in a column's title. Brackets may also be part of a name, as in Putamen (left)."""
+        unit = self.unit(index)
+        return unit if unit and re.search(r"bq|ci/|suv|%id|cps|counts|/ml|/cc|a\.u", unit, re.IGNORECASE) else None
+
+    def find(self, *names: str) -> int | None:
+        """The column with one of these names, whatever its case, spaces, punctuation and unit."""
+        wanted = {simplified(name) for name in names}
+        found = [index for index in range(len(self.titles)) if simplified(self.name(index)) in wanted]
+        if len(found) > 1:
+            titles = " and ".join(repr(self.titles[index]) for index in found)
+            raise InputError(f"{self.path}: the columns {titles} mean the same; keep one")
+        return found[0] if found else None
+
+    def is_text(self, index: int) -> bool:
+        """Whether a column holds words and no number."""
+        cells = [row.cells[index] for row in self.rows]
+        return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+
+    def column(self, index: int, *, missing: bool = False) -> np.ndarray:
+        """The numbers of a column. Empty and n/a cells are refused, or NaN with `missing`."""
+        marks = decimal_marks(row.cells[index] for row in self.rows) or self.marks
+        values = np.empty(len(self.rows))
+        for at, row in enumerate(self.rows):
+            try:
+                values[at] = parse_number(row.cells[index], marks)
+                if np.isinf(values[at]) or (np.isnan(values[at]) and not missing):
+                    raise InputError(f"a finite number is needed, found {row.cells[index]!r}")
+            except InputError as error:
+                raise InputError(f"{self.path}: line {row.line}, {self.name(index)}: {error}") from None
+        return values
+
+
+def simplified(name: str) -> str:
+    """A name in lower case, without spaces and punctuation, for comparing."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def inert(text: str) -> str:
+    """Text for a table's cell that a spreadsheet will not run: an apostrophe goes before what starts like a formula."""
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not is_number(text)
+    return f"'{text}" if is_formula else text
+
+
+def read_table(path: PathName) -> Table:
+    """A table of two or more columns, separated by tabs, semicolons, bars, commas or spaces."""
+    return parse_table(read_text(path), Path(path))
+
+
+def parse_table(text: str, path: Path, *, titles: Sequence[str] | None = None) -> Table:
+    """The table in `text`. With `titles`, those of the text are not looked for."""
+    with about(path):
+        lines, comments = _lines_and_comments(text)
+        separator = _likeliest_separator([line for _, line in lines[-_LINES_TO_SNIFF:]])
+        all_rows = [Row(number, _split(line, separator)) for number, line in lines]
+        above, body = _above_and_body([row for row in all_rows if not all(map(is_missing, row.cells))])
+        width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+        if titles is None:
+            earlier_comments = [comment for number, comment in comments if number < body[0].line]
+            titles = _pop_titles(above) or _titles_in_comment(earlier_comments, separator, width)
+            body = [row for row in body if row.cells != titles]  # joined exports repeat their titles
+            if titles and width == len(titles) + 1 and _starts_with_row_numbers(body):
+                titles = ["", *titles]
+        body = [_padded(row, len(titles) or width, separator) for row in body]
+    used = [index for index in range(len(body[0].cells)) if (titles and titles[index]) or _has_cells(body, index)]
+    rows = tuple(Row(row.line, [row.cells[index] for index in used]) for row in body)
+    used_titles = tuple(titles[index] for index in used) if titles else ()
+    notes = [comment for _, comment in comments] + [" ".join(filter(None, row.cells)) for row in above]
+    return Table(path, used_titles, rows, tuple(notes), _marks_of_table(rows, separator))
+
+
+def _starts_with_row_numbers(body: list[Row]) -> bool:
+    """R writes the numbers of the rows first, and gives them no title."""
+    return all(row.cells[0] == str(number) and row.cells[-1] for number, row in enumerate(body, 1))
+
+
+def _likeliest_separator(lines: list[str]) -> str:
+    """The separator that cuts the lines into the largest share of numbers."""
+    return max(_SEPARATORS, key=lambda separator: sum(_share_of_numbers(line, separator) for line in lines))
+
+
+def _titles_in_comment(comments: list[str], separator: str, width: int) -> list[str]:
+    """The last comment above the numbers holds the titles if it has one cell for each column."""
+    cells = _split(comments[-1], separator) if comments else []
+    return cells if len(cells) == width else []
+
+
+def _marks_of_table(rows: Sequence[Row], separator: str) -> set[str]:
+    """Where nothing shows the decimal mark it is the point, except between semicolons, which suggest the comma."""
+    cells = [cell for row in rows for cell in row.cells]
+    proven = decimal_marks(cells)
+    if proven or separator == ";" or any("," in cell and is_number(cell) for cell in cells):
+        return proven
+    return {"."}
+
+
+def _lines_and_comments(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
+    """The lines that hold cells, and the comments, each with its line number. A cell such as #N/A is no comment."""
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"has more than {MAX_LINES} lines, which is the limit for a table")
+    lines = []
+    comments = []
+    for number, line in enumerate(text.split("\n"), 1):
+        line = line.removeprefix("//")  # PMOD's mark of the titles
+        content = line.lstrip(' \t"')
+        if content.startswith("#") and not re.match(r"#(n/a|[\w/]+[!?]|\s*[,;\t]\s*\w)", content, re.IGNORECASE):
+            comments.append((number, content[1:].strip()))
+        elif content.strip(' \t\u00a0",;|') and not re.match(r"sep=.", content):
+            lines.append((number, re.split(r"\s#\s", line)[0] if content[0].isdigit() else line))
+    return lines, comments
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = " ".join(line.split())
+        line = re.sub(r" (?=[\[(])", "\u00a0", line)  # a unit stays with its title
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def _share_of_numbers(line: str, separator: str) -> float:
+    cells = [cell for cell in _split(line, separator) if cell]
+    numbers = sum(map(is_number, cells))
+    if numbers == 0 or len(cells) < 2:
+        return 0.0
+    return (numbers + sum(map(is_missing, cells))) / len(cells)
+
+
+def _above_and_body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """Split at the first row with a number in the first column of numbers. Remarks below the table are dropped."""
+    number_columns = [[index for index, cell in enumerate(row.cells) if is_number(cell)] for row in rows]
+    leading_columns = Counter(columns[0] for columns in number_columns if len(columns) > 1)
+    if not leading_columns:
+        raise InputError("found no table with two or more columns of numbers")
+    leading = leading_columns.most_common(1)[0][0]
+    first = next(at for at, columns in enumerate(number_columns) if leading in columns and len(columns) > 1)
+    whole_row = rows[first].cells
+    while first and number_columns[first - 1] and _is_faulty_data(rows[first - 1].cells, whole_row, on_top=first == 1):
+        first -= 1
+    last = max(at for at, columns in enumerate(number_columns) if columns)
+    return rows[:first], rows[first : last + 1]
+
+
+def _is_faulty_data(cells: list[str], like: list[str], *, on_top: bool) -> bool:
+    """Whether a row above the first whole one is data too, which must not pass for titles or a count of rows."""
+    more_words = _count_words(cells) - _count_words(like)
+    if on_top:
+        return len(cells) == len(like) and more_words <= 0 and sum(map(bool, cells)) > 1
+    return len(cells) == len(like) and more_words <= 1
+
+
+def _count_words(cells: list[str]) -> int:
+    return sum(not is_number(cell) and not is_missing(cell) for cell in cells)
+
+
+def _pop_titles(above: list[Row]) -> list[str]:
+    """Take the row of titles off the end of `above`, and a row of units under it."""
+    filled = [cell for cell in above[-1].cells if cell] if above else []
+    if len(filled) < 2 or all(map(is_number, filled)):
+        return []
+    titles = above.pop().cells
+    if above and len(above[-1].cells) == len(titles) and all(_UNIT_CELL.fullmatch(cell) for cell in titles):
+        units = [unit.strip("[]()-") for unit in titles]
+        pairs = zip(above.pop().cells, units, strict=True)
+        titles = [f"{name} [{unit}]" if unit and not name.endswith(f"[{unit}]") else name for name, unit in pairs]
+    return titles
+
+
+def _padded(row: Row, width: int, separator: str) -> Row:
+    """Spreadsheets add and drop empty cells at the end of a row. Between spaces, nothing shows which is missing."""
+    cells = row.cells
+    if any(cells[width:]) or (separator == " " and len(cells) < width):
+        hint = "; decimal commas need semicolons or tabs between the cells" if separator == "," else ""
+        raise InputError(f"line {row.line} has {len(cells)} cells, but the table has {width} columns{hint}")
+    return Row(row.line, cells[:width] + [""] * (width - len(cells)))
+
+
+def _has_cells(rows: list[Row], index: int) -> bool:
+    return any(row.cells[index] for row in rows)

@@ -1,0 +1,131 @@
+"""Frame timing as people bring it."""
+
+import re
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...core.errors import InputError, muted_warnings
+from ...core.files import PathName, about
+from ...core.frames import Frames
+from ..sidecars.converters import in_bids_words
+from ..sidecars.sidecar_timing import are_end_times, seconds_in, timing_of
+from ..sidecars.sidecar_timing import frames_from_sidecar as frames_from_sidecar
+from ..text import read_json, read_text
+from .table import Table, parse_table
+from .time_columns import time_columns
+
+_SPEC = re.compile(r"[\d.][\d\s.,xX*\u00d7sS]*")
+_SIF_HEADER = re.compile(r"\s*\d{1,4}[/.-]\d\d?[/.-]\d{1,4}\s+\d\d?:\d\d(?::\d\d)?\s+(\d{1,9})\s+\d+\s+\d.*")
+
+
+def read_timing(
+    spec_or_path: PathName | Frames,
+    *,
+    time_unit: str | None = None,
+    assume_seconds: bool = True,
+    from_scan_start: bool = False,
+) -> Frames:
+    """Read frame timing.
+
+    Parameters
+    ----------
+    spec_or_path
+        A spec in seconds such as "12x10,3x20", or a BIDS JSON, SIF, PMOD .acqtimes, CSV or TSV file. The content
+        decides the format, not the name.
+    time_unit
+        "ms", "s", "min" or "h", for a table that states none.
+    assume_seconds
+        Whether a table without any unit is read as seconds, with a warning. Otherwise it is refused.
+    from_scan_start
+        Whether a sidecar's times are counted from its ScanStart, and not from its TimeZero.
+
+    Returns
+    -------
+    Frames
+        In seconds.
+    """
+    if isinstance(spec_or_path, Frames):
+        return spec_or_path
+    if not isinstance(spec_or_path, str | PathLike):
+        raise InputError(f'frames must be Frames, a file, or a spec such as "12x10,3x20", found {spec_or_path!r:.60}')
+    if isinstance(spec_or_path, str) and _is_spec(spec_or_path):
+        return Frames.parse(spec_or_path)
+    path = Path(spec_or_path)
+    text = read_text(path)
+    with about(path):
+        if is_json_timing(path):
+            sidecar = read_json(path)
+            frames = frames_from_sidecar(sidecar)
+            if from_scan_start and sidecar.get("ScanStart"):
+                return Frames(frames.start - seconds_in(sidecar, "ScanStart")[0], frames.duration)
+            return frames
+        for line in text.split("\n")[:20]:
+            if header := _SIF_HEADER.fullmatch(line):
+                table = parse_table(text.replace(line, "", 1), path, titles=())
+                return _frames_from_sif(table, count=int(header[1]))
+        return _frames_from_table(parse_table(text, path), time_unit, assume_seconds)
+
+
+def timing_sidecar(spec_or_path: PathName | Frames) -> dict[str, Any]:
+    """What a timing file in JSON says beside its frames, such as InjectionStart. Other timing says nothing."""
+    if not is_json_timing(spec_or_path):
+        return {}
+    path = Path(str(spec_or_path))
+    sidecar = read_json(path)
+    with about(path), muted_warnings():  # reading the frames has given them
+        first_start = timing_of(sidecar).frames.start[0]
+    return in_bids_words(sidecar, first_start)
+
+
+def is_json_timing(spec_or_path: object) -> bool:
+    """Whether this names a JSON file, by its suffix or its content."""
+    if not isinstance(spec_or_path, str | PathLike) or (isinstance(spec_or_path, str) and _is_spec(spec_or_path)):
+        return False
+    path = Path(spec_or_path)
+    return path.suffix.lower() == ".json" or read_text(path).lstrip().startswith("{")
+
+
+def _is_spec(text: str) -> bool:
+    """A mistyped spec is one too, so that the message is about specs and not about a missing file."""
+    with suppress(OSError):  # a long spec is too long for a file name
+        if Path(text).is_file():
+            return False
+    return bool(_SPEC.fullmatch(text.strip()) or re.fullmatch(r"\s*\d+\s*[x*][^/\\.]*", text))
+
+
+def _frames_from_sif(table: Table, count: int) -> Frames:
+    _check_count(table, count)
+    start = table.column(0)
+    return Frames(start, table.column(1) - start)
+
+
+def _frames_from_table(table: Table, unit: str | None, assume_seconds: bool) -> Frames:
+    counts = [int(note) for note in table.notes if re.fullmatch(r"[0-9]{1,9}", note)]
+    if counts:  # PMOD's .acqtimes
+        _check_count(table, counts[-1])
+    times = time_columns(table, unit=unit)
+    if not times.columns and table.width == 2 and (counts or not table.titles):
+        start = table.column(0)
+        second = table.column(1)
+        role = "end" if counts or are_end_times(start, second) else "duration"
+        if not counts and (second > start).all() and start[-1] != 0 and _may_be_durations(start, second):
+            raise InputError("the second column may hold end times or durations; add titles such as start,end")
+        times = time_columns(table, unit=unit, columns={"start": 0, role: 1})
+    frames = times.frames()
+    if not assume_seconds:
+        times.require_unit()
+    times.warn_of_assumed_unit()
+    return frames
+
+
+def _may_be_durations(start: np.ndarray, values: np.ndarray) -> bool:
+    return bool((start[:-1] + values[:-1] <= start[1:]).all()) and (len(start) == 1 or are_end_times(start, values))
+
+
+def _check_count(table: Table, count: int) -> None:
+    if count != len(table.rows):
+        raise InputError(f"the file announces {count} frames, but lists {len(table.rows)}")
