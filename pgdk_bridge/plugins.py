@@ -1,0 +1,31 @@
+"""What a reader, a scanner, a method, a kinetic model or a projector library of another package is written with."""
+
+from .core.options import Options, option
+from .io.image import DynamicImage
+from .io.options import RawDataOptions, ScanOptions
+from .kinetics.model import FitProblem, InputKind, KineticModel, LinePlot, Map, PreparedFit
+from .operators.frame_by_frame import FrameByFrame
+from .operators.providers.interface import Lines, Provider, Unavailable
+from .recon.methods.contract import BuildCost, KernelJob, MethodOptions, NeighbourOptions
+
+__all__ = [
+    "BuildCost",
+    "DynamicImage",
+    "FitProblem",
+    "FrameByFrame",
+    "InputKind",
+    "KernelJob",
+    "KineticModel",
+    "LinePlot",
+    "Lines",
+    "Map",
+    "MethodOptions",
+    "NeighbourOptions",
+    "Options",
+    "PreparedFit",
+    "Provider",
+    "RawDataOptions",
+    "ScanOptions",
+    "Unavailable",
+    "option",
+]
