@@ -47,6 +47,29 @@ class Guide:
     strength: float
     facts: dict[str, Any]
 
+    @property
+    def offset(self) -> str | None:
+        """Its distance from the PET, such as "1.4 mm". None if that was not measured."""
+        key = next((key for key in self.facts if key.startswith("offset_")), None)
+        return key and f"{self.facts[key]:.1f} {key.removeprefix('offset_')}"
+
+    @property
+    def problem(self) -> str | None:
+        """The warning for a guide that seems misregistered. None if it counts in full."""
+        if self.strength == 1:
+            return None
+        outcome = f"it counts only {self.strength:.0%}" if self.strength else "it is not used"
+        if self.offset is None:
+            return (
+                "the guide seems misregistered, or shows nothing that the PET shows: they have no edges in common, so "
+                f"{outcome}. Overlay the two, and check that they are of one subject and in one place"
+            )
+        cure = "Overlay the two, and register the guide to the PET"
+        if "better_transform" in self.facts:
+            numbers = ",".join(f"{value:g}" for value in self.facts["better_transform"])
+            cure = f"Look at the report's overlay, and register the guide or try --guide-transform={numbers}"
+        return f"the guide seems misregistered by about {self.offset}, so {outcome}. {cure}"
+
 
 def as_guide(guide: Any, frames: np.ndarray, voxel_size: Any, resolution: float | None) -> Guide | None:
     """A builder's `guide`, compared with its `frames` unless that has been done."""
@@ -139,14 +162,14 @@ def assess_guide(
         return Guide(values, tissues, 1.0, facts | {"strength": 1.0})
     strength = _strength(alignment, fwhm)
     facts["strength"] = strength
-    unit = "voxels" if voxel_size is None else "mm"
     if alignment.matches:
-        facts[f"offset_{unit}"] = round(alignment.offset, 2)
-    if strength < 1:
-        if affine is not None and alignment.matches:
+        facts["offset_voxels" if voxel_size is None else "offset_mm"] = round(alignment.offset, 2)
+        if strength < 1 and affine is not None:
             facts["better_transform"] = _better_transform(alignment, affine, transform)
-        warn(_doubt(facts, unit))
-    return Guide(values, tissues, strength, facts)
+    assessed = Guide(values, tissues, strength, facts)
+    if assessed.problem:
+        warn(assessed.problem)
+    return assessed
 
 
 def is_volume(shape: tuple[int, ...]) -> bool:
@@ -190,19 +213,3 @@ def _better_transform(alignment: GuideOffset, affine: np.ndarray, transform: np.
     if transform is not None:
         movement = movement @ transform
     return (np.round(rigid_parameters(movement), 2) + 0.0).tolist()
-
-
-def _doubt(facts: dict[str, Any], unit: str) -> str:
-    strength = facts["strength"]
-    outcome = f"it counts only {strength:.0%}" if strength else "it is not used"
-    offset = facts.get(f"offset_{unit}")
-    if offset is None:
-        return (
-            f"the guide seems misregistered, or shows nothing that the PET shows: they have no edges in common, so "
-            f"{outcome}. Overlay the two, and check that they are of one subject and in one place"
-        )
-    cure = "Overlay the two, and register the guide to the PET"
-    if "better_transform" in facts:
-        numbers = ",".join(f"{value:g}" for value in facts["better_transform"])
-        cure = f"Look at the report's overlay, and register the guide or try --guide-transform={numbers}"
-    return f"the guide seems misregistered by about {offset:.1f} {unit}, so {outcome}. {cure}"

@@ -69,6 +69,21 @@ class Movement:
     def is_harmful(self) -> bool:
         return bool((self.distances >= self.limit).any())
 
+    @property
+    def problem(self) -> str | None:
+        """The warning for motion that was found and is still in the image. None if there is none."""
+        if self.source is None and self.is_harmful:
+            return (
+                f"there is motion between the frames. Against the first frames, the body has moved in {self.account()}"
+                ". That distorts curves, and a kernel carries it into all frames; correct it with --motion estimate"
+            )
+        if self.remaining is None or not self.remaining.is_harmful:
+            return None
+        advice = "Check the poses' direction, axes, units and centre of rotation, or use --motion estimate"
+        if _fit_better_inverted(self, self.remaining):
+            advice = "Their inverses fit: a pose must lead from the image to the frame, not back"
+        return f"motion remains after the given poses are undone: {self.remaining.account()}. {advice}"
+
     def account(self) -> str:
         """The frames that moved by the `limit` or more, and how far."""
         distances = self.distances
@@ -114,11 +129,8 @@ def find_movement(frames: np.ndarray, grid: Grid | None, asked: Any = None, refe
         return replace(_seen_from(found, reference), source="given")
     found = _measured(frames, grid)
     if asked is None:
-        if found.is_harmful:
-            warn(
-                f"there is motion between the frames. Against the first frames, the body has moved in {found.account()}"
-                ". That distorts curves, and a kernel carries it into all frames; correct it with --motion estimate"
-            )
+        if found.problem:
+            warn(found.problem)
         return found
     if not found.is_measured.any():
         warn("motion could not be measured, since the frames are too few, too small or too noisy; none is corrected")
@@ -131,13 +143,10 @@ def with_remaining(movement: Movement, aligned: np.ndarray, grid: Grid) -> Movem
     """Test given poses on the frames that they have `aligned`. Another program's convention shows here."""
     if movement.source != "given":
         return movement
-    remaining = _measured(aligned, grid)
-    if remaining.is_harmful:
-        advice = "Check the poses' direction, axes, units and centre of rotation, or use --motion estimate"
-        if _fit_better_inverted(movement, remaining):
-            advice = "Their inverses fit: a pose must lead from the image to the frame, not back"
-        warn(f"motion remains after the given poses are undone: {remaining.account()}. {advice}")
-    return replace(movement, remaining=remaining)
+    movement = replace(movement, remaining=_measured(aligned, grid))
+    if movement.problem:
+        warn(movement.problem)
+    return movement
 
 
 def warn_of_lost_voxels(is_lost: np.ndarray, aligned: np.ndarray) -> None:

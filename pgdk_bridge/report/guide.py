@@ -14,14 +14,12 @@ _OUTLINE_SHARE = 0.57  # of the body's mean activity
 
 def guide_verdict(guide: Guide) -> tuple[bool | None, str]:
     """Whether the guide is in place, or None if that could not be tested, and a text that says so."""
-    facts = guide.facts
-    text = f"It covers {facts['coverage']:.0%} of the body"
-    offsets = [f"{facts[key]:.1f} {key.removeprefix('offset_')}" for key in facts if key.startswith("offset_")]
-    if guide.strength == 1 and not offsets:
+    text = f"It covers {guide.facts['coverage']:.0%} of the body"
+    if guide.strength == 1 and not guide.offset:
         return None, f"{text}, which is too few voxels to test its registration."
     if guide.strength == 1:
-        return True, f"{text}, and its edges lie within about {offsets[0]} of the PET's."
-    text += f", but lies about {offsets[0]} off." if offsets else ", but has no edges in common with the PET."
+        return True, f"{text}, and its edges lie within about {guide.offset} of the PET's."
+    text += f", but lies about {guide.offset} off." if guide.offset else ", but has no edges in common with the PET."
     return False, text + (f" It counts only {guide.strength:.0%}." if guide.strength else " It was not used.")
 
 

@@ -146,7 +146,7 @@ def test_a_guide_of_something_else_is_not_used(plain):
 def test_guides_that_are_in_place_draw_no_warning():
     mouse = mouse_phantom(64)
     ct = np.where(mouse.activity.any(-1), 30, -1000) + np.random.default_rng(0).normal(0, 20, (64, 64))
-    assert assess_guide(ct, with_noise(mouse.activity)).strength == 1
+    assert assess_guide(ct, with_noise(mouse.activity)).problem is None
     for shape in ((12, 12), (28, 30), (18, 20, 22)):
         truth = two_tissues(shape)
         assert assess_guide(truth[..., 0], with_noise(truth)).strength == 1
@@ -166,8 +166,9 @@ def test_all_six_parameters_are_found_on_an_oblique_grid():
     movement = rigid_matrix(needed)
     guide = tissue(points @ movement[:3, :3].T + movement[:3, 3])
     pet = with_noise(ndimage.gaussian_filter(tissue(points) ** 2, 0.8)[..., None] * np.ones(4))
-    with pytest.warns(pb.InputWarning, match="--guide-transform="):
+    with pytest.warns(pb.InputWarning, match="--guide-transform=") as warned:
         found = assess_guide(guide, pet, voxel_size=(2, 2, 2.5), affine=affine)
+    assert found.problem == str(warned[0].message)
     suggested = rigid_matrix(np.array(found.facts["better_transform"]))
     assert mean_distance(suggested, movement, points[guide.ravel() > 0]) < 0.3
 

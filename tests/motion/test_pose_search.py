@@ -5,6 +5,7 @@ import pytest
 from moving_head import MOVED, PLANE, STILL, counted, head, pose, poses_from, worst_distance
 
 import pgdk_bridge as pb
+from pgdk_bridge.motion.alignment import align
 from pgdk_bridge.motion.movement import find_movement
 from pgdk_bridge.motion.realign import realigned
 from pgdk_bridge.simulate.phantoms import mouse_phantom, torso_phantom
@@ -78,6 +79,15 @@ def test_the_warning_names_the_frames_and_the_distance():
         find_movement(frames, PLANE)
     with pytest.warns(pb.InputWarning, match=r"motion.* frames 8 to 11 by 2\.[56] voxels"):
         find_movement(frames[:, :, 0], None)
+
+
+def test_motion_that_stays_in_the_image_is_the_problem_that_was_warned_of():
+    frames = counted(head(PLANE, MOVED))
+    with pytest.warns(pb.InputWarning) as warned:
+        left = find_movement(frames, PLANE)
+        inverted = align(frames, PLANE, find_movement(frames, PLANE, np.linalg.inv(MOVED)), np.ones((48, 48, 1), bool))
+    assert [left.problem, inverted.movement.problem] == [str(each.message) for each in warned[:2]]
+    assert estimated(frames).problem is None
 
 
 @pytest.mark.parametrize("shape", [(48, 48, 1, 1), (5, 5, 5, 6), (400, 1, 1, 6), (48, 48, 1, 6)])
