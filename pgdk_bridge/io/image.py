@@ -12,6 +12,8 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
+from ..core.acquisition import Acquisition
+from ..core.bids_keys import timing_keys as timing_keys
 from ..core.errors import InputError, warn
 from ..core.files import PathName, about, check_output, existing_file, staged
 from ..core.frames import Frames
@@ -71,15 +73,20 @@ class DynamicImage:
     def __repr__(self) -> str:
         return f"DynamicImage({self.data.shape}, {self.frames})"
 
+    @property
+    def acquisition(self) -> Acquisition:
+        """The frames and the sidecar's facts as a typed record. It is read from those two each time."""
+        return Acquisition.from_bids(self.sidecar, self.frames)
+
+    def with_acquisition(self, acquisition: Acquisition) -> "DynamicImage":
+        """This image with other frames and facts. The sidecar keeps the keys that the record does not cover."""
+        sidecar = acquisition.to_bids(self.sidecar) | (timing_keys(acquisition.frames) if acquisition.frames else {})
+        return replace(self, frames=acquisition.frames, sidecar=sidecar)
+
 
 def is_nifti(path: PathName) -> bool:
     """Whether the name ends in .nii or .nii.gz."""
     return Path(path).name.lower().endswith(NIFTI_SUFFIXES)
-
-
-def timing_keys(frames: Frames) -> dict[str, Any]:
-    """The PET-BIDS keys that give these frames, in seconds."""
-    return {"FrameTimesStart": frames.start.tolist(), "FrameDuration": frames.duration.tolist()}
 
 
 def read_volume(path: PathName, *, exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
