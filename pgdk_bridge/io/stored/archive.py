@@ -98,24 +98,23 @@ def scan_from_arrays(
     if shape is not None:
         grid = grid.resized(shape=shape, voxel_size=voxel_size)
     view_axis = small["view_axis"].tolist() if "view_axis" in small else 0
-    scan = SinogramScan(
+    return SinogramScan(
         LineProjector(arrays["lor_start"], arrays["lor_end"], grid, view_axis=view_axis, copy=copy_lors),
         arrays["counts"],
         Frames(small["frame_start"], small["frame_duration"]),
         factors=arrays.get("factors"),
         frame_factors=np.atleast_1d(small["frame_factors"]) if "frame_factors" in small else None,
         background=arrays.get("background"),
+        units=_units_text(small["units"]) if "units" in small else None,
     )
-    if "units" in small:
-        scan.units = _units_text(small["units"])
-    return scan
 
 
-def _units_text(stored: np.ndarray) -> str:
+def _units_text(stored: np.ndarray) -> str | None:
     if stored.dtype.kind not in "SU" or stored.ndim:
         raise InputError(f"units must be one piece of text such as Bq/mL, found {stored}")
     units = stored.item()
-    return units.decode(errors="replace") if isinstance(units, bytes) else units
+    text = units.decode(errors="replace") if isinstance(units, bytes) else units
+    return text if text.strip() else None
 
 
 def write_archive(path: PathName, arrays: dict[str, Any], *, overwrite: bool = False) -> None:

@@ -1,6 +1,7 @@
 """The file with the factor that turns this package's reconstructions into Bq/mL, and what it is valid for."""
 
 import json
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,9 @@ from typing import Any
 from ...core.errors import InputError, warn
 from ...core.files import about, check_version, staged
 from ..text import read_json
+from . import migrations
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_calibration(path: Path, factor: float, setup: dict[str, Any], record: dict[str, Any]) -> None:
@@ -19,7 +21,9 @@ def write_calibration(path: Path, factor: float, setup: dict[str, Any], record: 
         (stage / path.name).write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 
-def calibration_factor(given: Any, setup: dict[str, Any], corrections: dict[str, str]) -> float | None:
+def calibration_factor(
+    given: Any, setup: dict[str, Any], corrections: dict[str, str], former_names: Iterable[str] = ()
+) -> float | None:
     """The calibration factor for a scan, checked to hold for it.
 
     Parameters
@@ -30,6 +34,8 @@ def calibration_factor(given: Any, setup: dict[str, Any], corrections: dict[str,
         The scan's "scanner", "normalisation", "energy_window" (keV), "radionuclide" and "branching_fraction".
     corrections
         How the scan's "Attenuation" and "Scatter" are corrected, or "none".
+    former_names
+        What earlier releases called the scan's normalisation, from `migrations`.
 
     Returns
     -------
@@ -46,10 +52,12 @@ def calibration_factor(given: Any, setup: dict[str, Any], corrections: dict[str,
         return _positive("calibration", given)
     content = read_json(given)
     with about(given):
-        check_version(content.get("format_version", 1), FORMAT_VERSION)
+        version = content.get("format_version", 1)
+        check_version(version, FORMAT_VERSION)
         cylinder = content.get("setup")
         if "factor" not in content or not isinstance(cylinder, dict):
             raise InputError("this is not a file from `pgdk calibrate`: it lacks factor or setup")
+        cylinder = migrations.calibration_setup(cylinder, version, setup["normalisation"], former_names)
         _compare_setups(cylinder, setup)
         record = content.get("record")
         _compare_corrections(record.get("corrections") if isinstance(record, dict) else None, corrections)

@@ -1,10 +1,11 @@
 """Sensitivity images, kept on disk for the next run."""
 
-import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import platformdirs
@@ -12,19 +13,20 @@ import platformdirs
 from ...core.errors import InputError, warn
 from ...core.files import read_npz, write_npz
 from ...core.grid import Grid
+from ...io.stored.identity import content_hash
 from ...operators.providers import best_provider
 
 CACHE_VARIABLE = "PGDK_CACHE"
 _MOST_FILES = 50
 
 
-def cached_sensitivity(model: tuple[object, ...], grid: Grid, compute: Callable[[], np.ndarray]) -> np.ndarray:
+def cached_sensitivity(model: Iterable[Any], grid: Grid, compute: Callable[[], np.ndarray]) -> np.ndarray:
     """A sensitivity image, read from the cache folder if it was computed before.
 
     Parameters
     ----------
     model
-        Plain values that tell this scanner and its corrections from any other, such as hashes of their content.
+        The numbers that tell this scanner and its corrections from any other, for `content_hash`.
     grid
         The image's voxels.
     compute
@@ -48,10 +50,10 @@ def cached_sensitivity(model: tuple[object, ...], grid: Grid, compute: Callable[
     return image
 
 
-def _cache_path(model: tuple[object, ...], grid: Grid) -> Path:
+def _cache_path(model: Iterable[Any], grid: Grid) -> Path:
     """The file is named after the content of all that goes into the image, so it is never stale."""
     # The description holds the provider's version, and versions differ at the image's faces.
     provider = best_provider().description
-    inputs = (*model, grid.shape, grid.voxel_size, grid.origin, provider)
+    inputs = chain(model, [grid.shape, grid.voxel_size, grid.origin, provider])
     folder = Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_path("pgdk-bridge", appauthor=False))
-    return folder / f"sensitivity-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]}.npz"
+    return folder / f"sensitivity-{content_hash(inputs)[:32]}.npz"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from shutil import disk_usage, rmtree
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -64,6 +64,12 @@ class BinTable:
             strides = (self.view_step[plane] * values.itemsize, values.itemsize)
             row[:] = as_strided(values[self.first[plane] :], shape, strides)
         return self._scaled(result.reshape(planes.size, -1))
+
+    def contents(self) -> Iterator[Any]:
+        """The layout's numbers, and the values segment by segment, whatever their type and order in the file."""
+        yield self.layout.numbers()
+        for segment in self.layout.segments:
+            yield self.planes(np.arange(segment.start, segment.stop))
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
         if self.scale != 1:

@@ -4,11 +4,11 @@ A table's planes are matched to the layout's through their ring pairs. An effici
 between the ring pairs of its bin, so the table and the layout may have different spans.
 """
 
-import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from itertools import chain
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from ...core.errors import InputError
 from ...core.frames import Frames
 from ...core.grid import Grid
 from ...core.progress import start_task
+from ...io.stored.identity import content_hash
+from ...io.stored.migrations import inveon_norm_names
 from .bins import BinTable, Scratch
 from .geometry import Layout
 from .projector import BlockProjector
@@ -67,7 +69,13 @@ class Norm:
 
     @cached_property
     def digest(self) -> str:
-        return _digest(self.table, self.divides, self.counts_pairs)
+        return content_hash(chain([self.divides, self.counts_pairs], self.table.contents()))
+
+    def former_names(self) -> Iterator[str]:
+        """What the calibrations of earlier releases call this normalisation."""
+        table = self.table
+        stored = table.layout.numbers(), (table.first, table.view_step), table.values
+        return inveon_norm_names(*stored, scale=table.scale, divides=self.divides, counts_pairs=self.counts_pairs)
 
 
 class Components(Protocol):
@@ -207,14 +215,14 @@ class Corrections:
         norm_planes, norm_share = self._match_planes(self._norm.table, planes)
         return values * self._norm.efficiency(norm_planes, lines) * norm_share
 
-    def digest(self) -> str:
-        """A hash of all that decides the factors."""
-        parts = [repr(self.layout), self._is_normalised, self._norm and self._norm.digest]
-        if self._components is not None:
-            parts.append(self._components.digest)
+    def contents(self) -> Iterator[Any]:
+        """All that decides the factors, for `content_hash`."""
+        layout = self.layout
+        yield from (layout.numbers(), layout.one_tilt, layout.scanner.has_crystal, self._is_normalised)
+        yield from (norm and norm.digest for norm in (self._norm, self._components))
         if self._attenuation is not None:
-            parts.append(_digest(self._attenuation.table, self._attenuation.scale))
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
+            yield self._attenuation.scale
+            yield from self._attenuation.table.contents()
 
     def _or_all(self, lines: np.ndarray | None) -> np.ndarray:
         return np.arange(self.layout.n_lines) if lines is None else lines
@@ -286,10 +294,3 @@ class CorrectionModel:
     frame_factors: np.ndarray
     corrections: Corrections
     scatter: Scatter | None
-
-
-def _digest(table: BinTable, *settings: object) -> str:
-    digest = hashlib.sha256(repr((table.layout, table.values.dtype.str, table.scale, settings)).encode())
-    for array in (table.first, table.view_step, table.values):
-        digest.update(array.data)
-    return digest.hexdigest()

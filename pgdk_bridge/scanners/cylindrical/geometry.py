@@ -185,6 +185,16 @@ class Layout:
             one_tilt=self.one_tilt,
         )
 
+    def numbers(self) -> list[float]:
+        """The numbers that define the scanner and the bins, with 0 for None. Stored calibrations hold their hash."""
+        scanner = self.scanner
+        return [
+            *(scanner.blocks_around, scanner.crystals_around, scanner.blocks_along, scanner.crystals_along),
+            *(scanner.pitch_around, scanner.pitch_along, scanner.radius, scanner.depth),
+            *(scanner.rotation, scanner.axial_gap, self.n_radial, self.span, self.ring_difference),
+            *(self.last_length or 0, self.negative_first, self.crystal_offset, self.arc_bin_size or 0),
+        ]
+
     def __str__(self) -> str:
         planes = f"span {self.span}" if self.is_3d else "2D"
         return f"{self.n_radial} x {self.n_views} bins, {planes}, ring difference {self.ring_difference}"

@@ -1,7 +1,7 @@
 """The sensitivity image of a block scanner, kept on disk for the next run."""
 
-import hashlib
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -29,9 +29,7 @@ def sensitivity(projector: BlockProjector, corrections: Corrections, extra_mu: n
     -------
     ndarray of the grid's shape, in mm
     """
-    model: tuple[object, ...] = (_VERSION, corrections.digest())
-    if extra_mu is not None:
-        model += (hashlib.sha256(extra_mu.tobytes()).hexdigest(),)
+    model = chain(["sinogram", _VERSION, extra_mu], corrections.contents())
     return cached_sensitivity(model, projector.grid, partial(_back_project_factors, projector, corrections, extra_mu))
 
 

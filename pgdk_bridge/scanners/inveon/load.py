@@ -151,7 +151,8 @@ class RawData:
         self._grid = chosen_grid(self._field_of_view, options, self._to_world)
         self._time_corrections, self._live_share = time_corrections_of(file, options, assume, done)
         self.setup = setup_of(self._header, assume, scanner, norm, is_normalised=self._is_normalised)
-        self._calibration = calibration_factor(options.calibration, self.setup, self._correction_files.notes)
+        former = norm.former_names() if norm else ()
+        self._calibration = calibration_factor(options.calibration, self.setup, self._correction_files.notes, former)
 
     def scan(self) -> Scan:
         """Read the counts, and put them together with the corrections."""

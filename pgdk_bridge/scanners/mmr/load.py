@@ -8,6 +8,7 @@ from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.grid import Grid
 from ...io.stored.calibration import calibration_factor
+from ...io.stored.migrations import mmr_norm_names
 from ...io.tables.timing import read_timing
 from ...scans.scan import Scan
 from ..common.attenuation import ReadImage, read_mu_map
@@ -92,7 +93,8 @@ class RawData:
             "Scatter": self._scatter.note if self._scatter else "none",
         }
         self.setup = self._setup()
-        self._calibration = calibration_factor(options.calibration, self.setup, self._notes)
+        former = mmr_norm_names(self._norm.components) if self._norm else ()
+        self._calibration = calibration_factor(options.calibration, self.setup, self._notes, former)
 
     def scan(self) -> Scan:
         """Read the counts, and put them together with the corrections."""

@@ -1,6 +1,5 @@
 """The vendor's normalisation file (.n), which holds the components of each bin's efficiency."""
 
-import hashlib
 from math import prod
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from ...core.errors import InputError, warn
 from ...core.files import about, existing_file
 from ...io.images.interfile import moment_of
 from ...io.images.interfile_header import InterfileHeader
+from ...io.stored.identity import content_hash
 from ..cylindrical.geometry import Layout
 from ..cylindrical.randoms import pair_products
 from .geometry import POSITIONS_PER_BLOCK
@@ -37,8 +37,10 @@ class ComponentNorm:
 
     Attributes
     ----------
+    components : list of ndarray
+        The geometric, interference, crystal and axial factors, as in the file.
     digest : str
-        A hash of the components that are used.
+        Their hash.
     """
 
     def __init__(self, path: Path, addresses: Layout, scan: InterfileHeader) -> None:
@@ -52,8 +54,9 @@ class ComponentNorm:
             "dead time": (2 * scanner.n_rings + POSITIONS_PER_BLOCK,),
             "additional axial effects": (self._axial_layout.n_planes,),
         }
-        geometry, interference, crystals, axial = _read_components(path, shapes, scan)
-        self.digest = hashlib.sha256(b"".join(map(bytes, (geometry, interference, crystals, axial)))).hexdigest()
+        self.components = _read_components(path, shapes, scan)
+        self.digest = content_hash(self.components)
+        geometry, interference, crystals, axial = self.components
         self._geometry = geometry
         # The file puts each block's gap last, and list mode puts it first.
         self._crystals = np.roll(crystals, 1, axis=1) * scanner.has_crystal

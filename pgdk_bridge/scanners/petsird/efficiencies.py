@@ -1,6 +1,5 @@
 """The detection efficiency of every pair of crystals: that of each of the two, times a table of their modules."""
 
-import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -40,8 +39,8 @@ class Efficiencies:
         The lowest and the highest keV of the energy bins in use.
     is_in_range : ndarray of shape (n_bins,)
         Which detection bins lie within `energy_range`.
-    digest : str
-        A hash of the efficiencies as they were read.
+    as_read : list
+        The `contents` before anything is switched off. Stored calibrations hold their hash.
     """
 
     def __init__(
@@ -59,16 +58,11 @@ class Efficiencies:
         self._first_bin = np.cumsum(self._n_energies) - self._n_energies
         self._bins_in_module = detectors.per_crystal("bins_per_module")
         self._first_place = (self._first_bin - detectors.per_crystal("first_bin")) % self._bins_in_module
-        self.digest = self.present_digest()
+        self.as_read = self.contents()
 
-    def present_digest(self) -> str:
-        """A hash of all that the efficiencies now depend on."""
-        digest = hashlib.sha256()
-        for array in (self._of_bins, self._n_energies, self._table_of, self._starts, self._values):
-            if array is not None:
-                digest.update(repr(array.shape).encode())
-                digest.update(np.ascontiguousarray(array).data)
-        return digest.hexdigest()
+    def contents(self) -> list[Any]:
+        """The arrays that the efficiencies now depend on, for `content_hash`."""
+        return [self._of_bins, self._n_energies, self._table_of, self._starts, self._values]
 
     def live_crystals(self) -> np.ndarray:
         """Which crystals have an efficiency in some energy bin."""
@@ -76,9 +70,9 @@ class Efficiencies:
 
     def switch_off(self, bins: np.ndarray, module_pairs: np.ndarray | None) -> None:
         """Give the efficiency 0 to the detection bins, and to the pairs of modules, that these masks mark."""
-        self._of_bins[bins] = 0
+        self._of_bins = self._of_bins * ~bins
         if module_pairs is not None and module_pairs.any():
-            self._all_tables()[module_pairs] = _NEVER
+            self._table_of = np.where(module_pairs, _NEVER, self._all_tables())
 
     def of_bins(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The efficiency of pairs of detection bins, in either order."""

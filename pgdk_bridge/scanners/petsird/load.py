@@ -10,6 +10,8 @@ from ...core.files import about
 from ...core.grid import Grid
 from ...corrections.scatter.coincidences import ScatterInputs
 from ...io.stored.calibration import calibration_factor
+from ...io.stored.identity import content_hash
+from ...io.stored.migrations import petsird_norm_names
 from ...io.tables.timing import read_timing
 from ...operators.providers import best_provider
 from ..common.attenuation import ReadImage, read_mu_map
@@ -91,7 +93,8 @@ class RawData:
         if not parts:
             warn(f"{path}: the file holds no efficiencies, so all pairs of crystals are taken as equally efficient")
         self.setup = self._setup()
-        self._calibration = calibration_factor(options.calibration, self.setup, self._notes)
+        former = petsird_norm_names(self._efficiencies.as_read, self._efficiencies.calibration_factor)
+        self._calibration = calibration_factor(options.calibration, self.setup, self._notes, former)
 
     def scan(self) -> PetsirdScan:
         """Sort the events into frames, and put them together with the corrections."""
@@ -184,10 +187,11 @@ class RawData:
 
     def _setup(self) -> dict[str, Any]:
         efficiencies = self._efficiencies
+        digest = content_hash(efficiencies.as_read)
         size = " x ".join(f"{mm:.0f}" for mm in np.ptp(self._centres, axis=0))
         return {
             "scanner": f"{self._detectors.n_crystals} crystals in {self._detectors.n_modules} modules, {size} mm",
-            "normalisation": f"sha256 {efficiencies.digest[:16]}, factor {efficiencies.calibration_factor:.6g}",
+            "normalisation": f"sha256 {digest[:16]}, factor {efficiencies.calibration_factor:.6g}",
             "energy_window": list(efficiencies.energy_window or (None, None)),
             "radionuclide": self._facts.get("TracerRadionuclide"),
             "branching_fraction": self._assume.branching_fraction,

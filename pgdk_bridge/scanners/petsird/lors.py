@@ -1,7 +1,6 @@
 """The lines of response (LORs) between a scanner's crystals: their projectors, factors and sensitivity image."""
 
-import hashlib
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -72,13 +71,12 @@ class Lors:
 
     def sensitivity(self) -> np.ndarray:
         """The back projection of efficiency times survival along all LORs, in mm. It is kept on disk."""
-        digest = hashlib.sha256(self.centres.tobytes())
-        facts: list[object] = ["PETSIRD", _VERSION, self.efficiencies.present_digest(), self.tof.windows]
+        windows = [(*types, *astuple(window)) for types, window in self.tof.windows.items()]
+        model = ["crystal pairs", _VERSION, self.centres, windows, *self.efficiencies.contents()]
         if self.mu_map is not None:
             mu, mu_grid = self.mu
-            digest.update(mu.tobytes())
-            facts += [mu_grid.shape, mu_grid.voxel_size, mu_grid.origin]
-        return cached_sensitivity((*facts, digest.hexdigest()), self.grid, self._back_project_all)
+            model += [mu, mu_grid.voxel_size, mu_grid.origin]
+        return cached_sensitivity(model, self.grid, self._back_project_all)
 
     @cached_property
     def _box(self) -> tuple[np.ndarray, np.ndarray]:
