@@ -1,19 +1,17 @@
 """Who may write where: one run at a time for each output, and no file replaced that is not an earlier result."""
 
-import errno
-import os
-import sys
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from .errors import InputError
 from .files import PathName, check_output
 
 _LOCK_ENDING = ".pgdk-lock"
 _LONGEST_LOCK_NAME = 200
-_TAKEN = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
 _held: ContextVar[tuple[Path, ...]] = ContextVar("locked_outputs", default=())
 
 
@@ -43,11 +41,10 @@ def locked(output: PathName) -> Iterator[None]:
         return
     with ExitStack() as stack:
         # A new folder can only be locked from beside it, and one in a read-only parent only from inside.
-        if place.name and _can_hold_files(place.parent):
-            stack.enter_context(_folder_for_now(place.parent))
+        if place.name:
             beside = place.with_name(f".{place.name[:_LONGEST_LOCK_NAME]}{_LOCK_ENDING}")
             stack.enter_context(_lock_file(beside, output))
-        if place.is_dir() and _can_hold_files(place):
+        if place.is_dir():
             stack.enter_context(_lock_file(place / _LOCK_ENDING, output))
         stack.callback(_held.reset, _held.set((*_held.get(), place)))
         yield
@@ -97,65 +94,24 @@ def is_among(file: Path, others: Iterable[PathName | None]) -> bool:
     return False
 
 
-def _can_hold_files(folder: Path) -> bool:
-    nearest = next(each for each in (folder, *folder.parents) if each.exists())
-    return nearest.is_dir() and os.access(nearest, os.W_OK)
-
-
-@contextmanager
-def _folder_for_now(folder: Path) -> Iterator[None]:
-    """Make a folder with its parents, and remove those again that were new and stayed empty."""
-    new = [each for each in (folder, *folder.parents) if not each.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            for each in new:
-                each.rmdir()
-
-
 @contextmanager
 def _lock_file(path: Path, output: PathName) -> Iterator[None]:
-    descriptor = _acquire(path, output)
+    """Lock `path`. Afterwards it is removed, with any folders that were made for it and are still empty."""
+    new_folders = [folder for folder in path.parents if not folder.exists()]
+    # Any user may take over the file. A soft lock is ruled out, since it can outlive a run killed on another host.
+    lock = FileLock(path, mode=0o666, blocking=False, fallback_to_soft=False)
+    with suppress(OSError):  # a read-only folder, or a file system without locks
+        try:
+            lock.acquire()
+        except Timeout:
+            message = f"{output}: another run is writing there; wait for it, or choose another output"
+            raise OutputInUseError(message) from None
     try:
         yield
     finally:
-        if sys.platform == "win32":  # where an open file cannot be removed
-            os.close(descriptor)
         with suppress(OSError):
-            path.unlink()
-        if sys.platform != "win32":
-            os.close(descriptor)
-
-
-def _acquire(path: Path, output: PathName) -> int:
-    while True:
-        try:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        except PermissionError:  # another user's run has left the file
-            descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o666)
-        if not _try_to_lock(descriptor):
-            os.close(descriptor)
-            raise OutputInUseError(f"{output}: another run is writing there; wait for it, or choose another output")
-        # The last holder may have removed the file after it was opened here. A lock on that file would guard nothing.
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), path.stat()):
-                return descriptor
-        os.close(descriptor)
-
-
-def _try_to_lock(descriptor: int) -> bool:
-    """False if the lock is taken. A file system without locks, as on some clusters, does not stop the run."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        return error.errno not in _TAKEN
-    return True
+            path.unlink()  # before the release, or the next run's lock could be the one removed
+        lock.release()
+        with suppress(OSError):
+            for folder in new_folders:
+                folder.rmdir()

@@ -1,5 +1,6 @@
 """One run at a time for each output, and only earlier results are replaced."""
 
+import errno
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -43,6 +44,27 @@ def test_a_lock_nests_holds_once_the_folder_appears_and_spares_its_neighbours(tm
             lock_from_another_thread(tmp_path / "out")
         lock_from_another_thread(tmp_path / "new/parents/out")
     assert list(tmp_path.rglob("*")) == [tmp_path / "out"]
+
+
+def test_the_end_of_an_inner_block_leaves_the_lock_held_and_open_to_other_users(tmp_path):
+    with locked(tmp_path / "out"):
+        with locked(tmp_path / "out"):
+            pass
+        with pytest.raises(pb.InputError, match="another run"):
+            lock_from_another_thread(tmp_path / "out")
+        assert [file.stat().st_mode & 0o666 for file in tmp_path.iterdir()] == [0o666]
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_stops_no_run_and_keeps_no_lock_file(tmp_path, monkeypatch, code):
+    def unsupported(*_):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    (tmp_path / ".pgdk-lock").touch()  # of a killed run
+    with locked(tmp_path), locked(tmp_path / "new/out"):
+        (tmp_path / "result").touch()
+    assert list(tmp_path.iterdir()) == [tmp_path / "result"]
 
 
 def test_only_listed_files_that_are_no_inputs_are_replaced(tmp_path):
