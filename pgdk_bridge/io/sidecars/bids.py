@@ -3,60 +3,24 @@
 import json
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ...core.errors import InputError
-from ...core.files import PathName, about, check_output, staged
+from ...core.files import PathName, check_output, staged
 from ...core.version import VERSION
 from ..image import DynamicImage, write_nifti
 from ..outputs import check_image_output
 from ..text import read_json
 
-BIDS_VERSION = "1.11.1"
-# The types of value, as messages name them.
-_TEXT = "text"
-_NUMBER = "a number"
-_NUMBER_OR_NA = 'a number or "n/a"'
-_TIME = "hh:mm:ss"
-_BOOLEAN = "true or false"
-_TEXTS = "a list of texts"
-_NUMBERS = "a list of numbers"
-_ITEMS_OF = {_TEXTS: _TEXT, _NUMBERS: _NUMBER}
-_REQUIRED = {
-    "Manufacturer": _TEXT,
-    "ManufacturersModelName": _TEXT,
-    "Units": _TEXT,
-    "TracerName": _TEXT,
-    "TracerRadionuclide": _TEXT,
-    "ModeOfAdministration": _TEXT,
-    "InjectedRadioactivity": _NUMBER,
-    "InjectedRadioactivityUnits": _TEXT,
-    "InjectedMass": _NUMBER_OR_NA,
-    "InjectedMassUnits": _TEXT,
-    "SpecificRadioactivity": _NUMBER_OR_NA,
-    "SpecificRadioactivityUnits": _TEXT,
-    "TimeZero": _TIME,
-    "ScanStart": _NUMBER,
-    "InjectionStart": _NUMBER,
-    "ImageDecayCorrected": _BOOLEAN,
-    "ImageDecayCorrectionTime": _NUMBER,
-    "AcquisitionMode": _TEXT,
-    "AttenuationCorrection": _TEXT,
-    "ReconMethodName": _TEXT,
-    "ReconMethodParameterLabels": _TEXTS,
-    "ReconFilterType": _TEXT,
-}
-_WITH_PARAMETERS = {"ReconMethodParameterValues": _NUMBERS, "ReconMethodParameterUnits": _TEXTS}
-_WITH_FILTER = {"ReconFilterSize": _NUMBER}
-_WITH_INFUSION = dict.fromkeys(
-    ["InfusionRadioactivity", "InfusionStart", "InfusionSpeed", "InjectedVolume"], _NUMBER
-) | {"InfusionSpeedUnits": _TEXT}
-_KINDS = _REQUIRED | _WITH_PARAMETERS | _WITH_FILTER | _WITH_INFUSION
-# BIDS has a word for "not known" for these two alone.
+_TYPE_NAMES = {"string": "text", "number": "a number", "boolean": "true or false"}
+_TYPES = {"string": str, "number": int | float, "boolean": bool}
+_FRAME_KEYS = ("FrameTimesStart", "FrameDuration")  # written from the image's frames
+# BIDS allows "n/a" for these two only.
 _MAY_BE_UNKNOWN = ("InjectedMass", "SpecificRadioactivity")
-# These follow from the data and the computation, and nobody may state them otherwise.
+# These follow from the data and the reconstruction, so a user may not override them.
 _COMPUTED = re.compile(r"Units|ScanStart|ImageDecay.*|Recon.*|AttenuationCorrection|Corrections")
 
 
@@ -85,7 +49,7 @@ class Dataset:
     def completed(self, sidecar: Mapping[str, Any]) -> dict[str, Any]:
         """`sidecar` with the user's facts. Asks for all that BIDS requires and neither has."""
         for key in self.facts:
-            if key in ("FrameTimesStart", "FrameDuration") or (key in sidecar and _COMPUTED.fullmatch(key)):
+            if key in _FRAME_KEYS or (key in sidecar and _COMPUTED.fullmatch(key)):
                 raise InputError(f"bids_facts: {key} follows from the data and cannot be given; leave it out")
         whole = {**sidecar, **self.facts}
         for key in _MAY_BE_UNKNOWN:
@@ -95,10 +59,11 @@ class Dataset:
             whole.pop("InjectedRadioactivityUnits", None)  # the header's unit need not be the user's
         if "InjectedRadioactivityUnits" in self.facts and "InjectedRadioactivity" not in self.facts:
             whole.pop("InjectedRadioactivity", None)  # nor the user's unit the header's
-        for key in _KINDS.keys() & whole.keys():
-            if not _is(_KINDS[key], whole[key]):
-                raise InputError(f"bids_facts: {key} must be {_KINDS[key]}, found {str(whole[key])[:40]!r}")
-        if missing := [f"{key} ({kind})" for key, kind in _required_keys(whole).items() if key not in whole]:
+        required, types = _required_keys(whole), _types()
+        for key in whole.keys() & types.keys() & {*required, *self.facts}:
+            if not _has_type(whole[key], types[key]):
+                raise InputError(f"bids_facts: {key} must be {_type_name(types[key])}, found {str(whole[key])[:40]!r}")
+        if missing := [f"{key} ({_type_name(types[key])})" for key in required if key not in whole]:
             raise InputError(
                 f"PET-BIDS requires facts that the input does not state: {', '.join(missing)}. "
                 "Give them with --bids-facts, in a JSON file or as in --bids-facts ModeOfAdministration=bolus"
@@ -112,7 +77,7 @@ class Dataset:
         write_nifti(self.image_path, replace(image, sidecar=self.completed(image.sidecar)), overwrite=overwrite)
         description = {
             "Name": "Dynamic PET",
-            "BIDSVersion": BIDS_VERSION,
+            "BIDSVersion": _schema().bids_version,
             "DatasetType": "raw",
             "GeneratedBy": [{"Name": "pgdk-bridge", "Version": VERSION}],
         }
@@ -127,16 +92,28 @@ class Dataset:
                 (stage / ignored.name).write_text("\n".join(lines + new) + "\n", encoding="utf-8")
 
 
-def _required_keys(sidecar: Mapping[str, Any]) -> dict[str, str]:
-    """The keys that PET-BIDS requires, with their types. Some are required only because of what the sidecar says."""
-    required = dict(_REQUIRED)
-    if "none" not in sidecar.get("ReconMethodParameterLabels", ["none"]):
-        required |= _WITH_PARAMETERS
-    if sidecar.get("ReconFilterType", "none") != "none":
-        required |= _WITH_FILTER
-    if sidecar.get("ModeOfAdministration") == "bolus-infusion":
-        required |= _WITH_INFUSION
-    return required
+def _schema() -> Any:
+    from bidsschematools.schema import load_schema
+
+    return load_schema()
+
+
+def _types() -> dict[str, Any]:
+    """The JSON Schema of each key that PET-BIDS defines."""
+    schema = _schema()
+    return {key: schema.objects.metadata[key] for rule in schema.rules.sidecars.pet.values() for key in rule.fields}
+
+
+def _required_keys(sidecar: Mapping[str, Any]) -> list[str]:
+    """The keys that PET-BIDS requires of this sidecar. bidsschematools lists the rules, but cannot evaluate them."""
+    holds = {'datatype == "pet"': True, 'suffix == "pet"': True}
+    holds["sidecar.ModeOfAdministration == 'bolus-infusion'"] = sidecar.get("ModeOfAdministration") == "bolus-infusion"
+    for key in ("ReconMethodParameterLabels", "ReconFilterType"):
+        value = sidecar.get(key, "none")
+        holds[f'!intersects(sidecar.{key}, ["none"])'] = "none" not in (value if isinstance(value, list) else [value])
+    rules = [rule for rule in _schema().rules.sidecars.pet.values() if all(map(holds.get, rule.selectors))]
+    levels = {key: getattr(field, "level", field) for rule in rules for key, field in rule.fields.items()}
+    return [key for key, level in levels.items() if level == "required" and key not in _FRAME_KEYS]
 
 
 def read_facts(given: Path | str | Mapping[str, Any] | None) -> dict[str, Any]:
@@ -145,9 +122,9 @@ def read_facts(given: Path | str | Mapping[str, Any] | None) -> dict[str, Any]:
         pairs = [part.partition("=") for part in re.split(r",(?=\s*\w+\s*=)", given)]
         given = {key.strip(): value.strip() for key, _, value in pairs}
     if isinstance(given, Path | str):
-        with about(given):
-            given = read_json(given)
-    facts = {key: _typed(_KINDS.get(key, _TEXT), value) for key, value in (given or {}).items()}
+        given = read_json(given)
+    types = _types()
+    facts = {key: _from_text(value, types[key]) if key in types else value for key, value in (given or {}).items()}
     try:
         json.dumps(facts, allow_nan=False)
     except (TypeError, ValueError):
@@ -155,28 +132,32 @@ def read_facts(given: Path | str | Mapping[str, Any] | None) -> dict[str, Any]:
     return facts
 
 
-def _typed(kind: str, value: Any) -> Any:
+def _from_text(value: Any, wanted: Any) -> Any:
     """Flags and study files give numbers and lists as text."""
-    if kind in _ITEMS_OF:
-        if isinstance(value, str):
-            value = [item.strip() for item in value.split(",")]
-        if isinstance(value, list):
-            return [_typed(_ITEMS_OF[kind], item) for item in value]
-        return value
-    if not isinstance(value, str) or kind in (_TEXT, _TIME):
-        return value
-    try:
-        return json.loads(value.lower())
-    except (ValueError, RecursionError):
-        return value
+    if "items" in wanted and isinstance(value, str | list):
+        items = [item.strip() for item in value.split(",")] if isinstance(value, str) else value
+        return [_from_text(item, wanted["items"]) for item in items]
+    if isinstance(value, str) and not _has_type(value, wanted):
+        with suppress(ValueError, RecursionError):
+            return json.loads(value.lower())
+    return value
 
 
-def _is(kind: str, value: Any) -> bool:
-    if kind in _ITEMS_OF:
-        return isinstance(value, list) and all(_is(_ITEMS_OF[kind], item) for item in value)
-    if kind == _BOOLEAN or isinstance(value, bool):
-        return kind == _BOOLEAN and isinstance(value, bool)
-    if kind in (_NUMBER, _NUMBER_OR_NA):
-        return isinstance(value, int | float) or (kind == _NUMBER_OR_NA and value == "n/a")
-    pattern = r"([01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9]" if kind == _TIME else r".*\S.*"
-    return isinstance(value, str) and re.fullmatch(pattern, value, re.DOTALL) is not None
+def _has_type(value: Any, wanted: Any) -> bool:
+    if "anyOf" in wanted:
+        return any(_has_type(value, option) for option in wanted["anyOf"])
+    if "items" in wanted:
+        return isinstance(value, list) and all(_has_type(item, wanted["items"]) for item in value)
+    if not isinstance(value, _TYPES[wanted["type"]]) or isinstance(value, bool) != (wanted["type"] == "boolean"):
+        return False
+    pattern = _schema().objects.formats.time.pattern if wanted.get("format") == "time" else r".*\S.*"
+    return value in wanted.get("enum", [value]) and re.fullmatch(pattern, str(value), re.DOTALL) is not None
+
+
+def _type_name(wanted: Any) -> str:
+    if "anyOf" in wanted:
+        return " or ".join(map(_type_name, wanted["anyOf"]))
+    if "items" in wanted:
+        return f"a list, each item {_type_name(wanted['items'])}"
+    name = "hh:mm:ss" if wanted.get("format") == "time" else _TYPE_NAMES[wanted["type"]]
+    return " or ".join(map(json.dumps, wanted.get("enum", []))) or name
