@@ -7,11 +7,12 @@ from typing import Any
 import yaml
 
 from ..core.errors import InputError
+from ..core.files import about
 from .text import read_text
 
 MAX_CHARACTERS = 1_000_000
 MAX_NESTING = 10
-# Editors put tabs and no-break spaces where YAML allows only spaces: around a line, and after a mark.
+# Editors put tabs and no-break spaces where YAML allows only spaces: at a line's ends, and after : , or -.
 _ODD_SPACE = re.compile(r"(?:^|(?<=[:,-]))[ \t\u00a0]+|(?<![ \t\u00a0])[ \t\u00a0]++(?=#|$)", re.MULTILINE)
 _CURLY_QUOTES = re.compile("[\u201c\u201e\u2018](.*)[\u201d\u201c\u2019]")
 
@@ -58,21 +59,20 @@ for _kind in ("str", "int", "float", "timestamp"):
 def read_yaml(path: Path) -> dict[str, Any]:
     """The keys and values of a YAML file. Numbers stay text, and tags and aliases are refused."""
     text = read_text(path)
-    try:
+    with about(path):
         if len(text) > MAX_CHARACTERS:
             raise InputError(f"longer than the limit of {MAX_CHARACTERS} characters")
-        content = yaml.load(_ODD_SPACE.sub(lambda found: " " * len(found[0].expandtabs(4)), text), _Loader)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except yaml.YAMLError as error:
-        raise InputError(f"{path}: {_explained(error, text)}") from None
-    if not isinstance(content, dict):
-        raise InputError(f"{path}: must hold lines of the form `key: value`, found {str(content or '')[:40]!r}")
+        try:
+            content = yaml.load(_ODD_SPACE.sub(lambda found: " " * len(found[0].expandtabs(4)), text), _Loader)
+        except yaml.YAMLError as error:
+            raise InputError(_syntax_message(error, text)) from None
+        if not isinstance(content, dict):
+            raise InputError(f"must hold lines of the form `key: value`, found {str(content or '')[:40]!r}")
     return content
 
 
-def _explained(error: yaml.YAMLError, text: str) -> str:
-    """The parser's complaint, with the likely cure."""
+def _syntax_message(error: yaml.YAMLError, text: str) -> str:
+    """The parser's message, with the likely remedy."""
     mark = getattr(error, "problem_mark", None)
     line = f" in line {mark.line + 1}" if mark else ""
     problem = getattr(error, "problem", None) or " ".join(str(error).split())

@@ -38,6 +38,20 @@ def test_each_form_gives_the_same_poses(tmp_path, form):
     np.testing.assert_allclose(read(tmp_path, FORMS[form]), TRUE, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("heading", "seconds"),
+    [("# times in minutes\ntime", 60), ("Time (h)", 3600), ("time in ms", 0.001), ("sample_time", 1), ("t", 1)],
+)
+def test_a_log_states_its_unit_of_time_as_curves_do(tmp_path, heading, seconds):
+    rows = [[60 * number / seconds, *map(float, row.split())] for number, row in enumerate(NUMBERS.splitlines())]
+    found = read(tmp_path, f"{heading},tx,ty,tz,rx,ry,rz\n" + lines(rows, ","), pb.Frames.parse("6x30"))
+    np.testing.assert_allclose(found, np.repeat(TRUE, 2, 0), atol=1e-3)
+
+
+def test_three_decimals_between_semicolons_are_no_thousands(tmp_path):
+    np.testing.assert_allclose(read(tmp_path, "tx;ty;rz\n0;0;0\n0;0;0\n1.125;0;0\n")[2], pose((1.125, 0, 0)))
+
+
 def test_arrays_and_their_files(tmp_path):
     np.save(tmp_path / "poses.npy", TRUE)
     for given in (TRUE, list(TRUE), tmp_path / "poses.npy", np.array(NUMBERS.split(), float).reshape(3, 6)):

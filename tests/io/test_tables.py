@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import pgdk_bridge as pb
 from pgdk_bridge.fitting.tables.blood import Quantity, read_blood, read_recording
 from pgdk_bridge.fitting.tables.curves import read_curves, unit_factor
+from pgdk_bridge.io.images.regions import read_label_names
+from pgdk_bridge.io.tables.dead_time import read_dead_time
 from pgdk_bridge.io.tables.table import parse_table
 from pgdk_bridge.io.tables.time_columns import time_columns
 from pgdk_bridge.io.tables.timing import frames_from_sidecar, read_timing
@@ -43,16 +45,34 @@ def test_text_in_any_encoding(saved, encoding, line_end):
     assert read_text(saved(text.replace("\n", line_end).encode(encoding))) == text
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "form", ["time[s],{}\n0,1\n", '{{"Units": "{}"}}', "index\tname\n1\t{}", "0,1\n" * 60_000 + "{}\n"], ids=range(4)
+)
+def test_one_letter_beyond_ascii_is_not_misread(saved, form, encoding):
+    for word in ("µCi/mL", "kBq/cm³", "rx [°]", "Großhirn", "ÜÖ", "côté", "café", "½ life", "5 €", "1\u00a0234"):
+        assert read_text(saved(form.format(word).encode(encoding))) == form.format(word)
+
+
+@pytest.mark.parametrize("padding", [b"\x1a", bytes(500)], ids=["DOS", "zeros"])
+def test_padding_is_not_text(saved, padding):
+    assert read_text(saved("unit := µCi\n".encode("cp1252") + padding)) == "unit := µCi\n"
+
+
+def test_a_name_in_another_code_page_leaves_the_rest_readable(saved):
+    assert read_text(saved("name := 山田\u3000花子\nsize := 128\n".encode("shift_jis"))).endswith("\nsize := 128\n")
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         (b" " * (16 * 2**20 + 1), "too large"),
         (b"PK\x03\x04", "workbook"),
         (b"\x01\x00\x00\x02\x07", "binary"),
-        ("[" * 100_000, "more than 32 levels"),
-        ('{"a": {"b": 1, "b": 2}}', "'b' stands twice"),
+        ("[" * 100_000, "nested too many levels deep"),
+        ('{"a": {"b": 1, "b": 2}}', "duplicate key 'b'"),
         ('{"a": 1,\n"b"}', "line 2"),
-        ('{"a": ' + "9" * 5000 + "}", "too many digits"),
+        ('{"a": ' + "9" * 5000 + "}", "5000 digits"),
         ("[1]", "JSON object"),
     ],
     ids=lambda value: None if len(value) < 30 else "long",
@@ -78,6 +98,8 @@ CURVE_TABLES = {
     "title and blank rows": "Mouse 12, scan of 2024\n,,,\n" + CLEAN.replace("\n", "\n\n,,,\n") + "Exported today\n",
     "separator line": "sep=;\r\n" + GERMAN,
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
+    "wrapped titles": CLEAN.replace("start[s]", '"start\n[s]"').replace("left striatum", '"left\nstriatum"'),
+    "no-break spaces": CLEAN.replace(" ", "\u00a0"),
     "padded": CLEAN.replace(",", " , "),
     "titles as a comment": "# " + CLEAN,
     "row of units": CLEAN.replace("[s]", "").replace("striatum\n", "striatum\ns,s,kBq/mL,kBq/mL\n"),
@@ -183,10 +205,11 @@ def test_mid_times_need_frames_that_match(saved):
     ("text", "message"),
     [
         (CLEAN.replace("980", "98O"), "line 5, cerebellum: '98O' is not a number"),
+        (CLEAN.replace("980", "98O").replace("left striatum", '"left\nstriatum"'), "line 6, cerebellum"),
         (CLEAN.replace("980", "1.2.3"), "'1.2.3' is not a number"),
         (CLEAN.replace("15,30,", "15,,"), "line 3, end: a finite number is needed"),
         (CLEAN.replace(".", ","), "decimal commas need semicolons"),
-        (CLEAN.replace("left striatum", "cerebellum"), "several columns are called 'cerebellum'"),
+        (CLEAN.replace("left striatum", "cerebellum"), "duplicate column 'cerebellum'"),
         (CLEAN.replace("[s]", "[days]"), "must be ms, s, min or h"),
         (CLEAN.split("\n", 1)[1], "the columns need titles"),
         ("start[s];end[s];a\n0;5;1,234\n5;10;7\n", "'1,234' may be 1234 or 1.234"),
@@ -330,3 +353,46 @@ def test_starts_and_durations_in_rounded_minutes(saved):
     np.testing.assert_allclose([frames.start, frames.end], [[0, 10, 20, 30], [10, 20, 30, 330]], atol=0.3)
     with pytest.raises(pb.InputError, match="overlap"):
         read_timing(saved("start[min],duration[min]\n0,0.2\n0.17,0.17\n"))
+
+
+NAMES = "index\tname\n1\tGroßhirn é\n2\tarea 4\n17\tarea 17\n"
+NAME_TABLES = {
+    "BIDS": NAMES,
+    "commas": NAMES.replace("\t", ","),
+    "semicolons": NAMES.replace("\t", ";"),
+    "whole numbers with a point": NAMES.replace("\tG", ".0\tG").replace("\ta", ".0\ta"),
+    "title rows and a remark": "Atlas 2, 2024\t\n\t\n" + NAMES + "\nDrawn on the MR\n",
+    "decomposed accents and no-break spaces": NAMES.replace("é", "e\u0301").replace(" ", "\u00a0"),
+    "R's write.table": '"index" "name"\n"1" 1 "Großhirn é"\n"2" 2 "area 4"\n"3" 17 "area 17"\n',
+    "other columns": 'Name,name (Latin),color,INDEX\nGroßhirn é,"a,\nb",#ff0000,1\narea 4,,,2\n,,,3\narea 17,,,17\n',
+}
+
+
+@pytest.mark.parametrize("variant", NAME_TABLES)
+def test_atlas_names_read_like_a_bids_table(saved, variant):
+    assert read_label_names(saved(NAME_TABLES[variant])) == {1: "Großhirn é", 2: "area 4", 17: "area 17"}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (NAMES.replace("index", "colour"), "no rows under the titles index and name"),
+        ("index\tname\n", "no rows under the titles"),
+        (NAMES.replace("2\t", "2.5\t"), "line 3: an index must be a whole number"),
+        (NAMES.replace("1\t", "one\t"), "line 2, index: 'one' is not a number"),
+        (NAMES + "2\tpons\n", "line 5: duplicate index 2"),
+        ("index,name\n7,cortex, left\n", "line 2 has 3 cells"),
+    ],
+)
+def test_atlas_name_refusals(saved, text, message):
+    with pytest.raises(pb.InputError, match=f"table é.txt: .*{message}"):
+        read_label_names(saved(text))
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_dead_time_factors_have_no_thousands_but_times_may(saved, mark):
+    text = "start[s];end[s];factor\n0;60;1.125\n60;1800;1.085\n".replace(".", mark)
+    curve = read_dead_time(saved(text))
+    assert (curve.times.tolist(), curve.factors.tolist()) == ([0, 60, 60, 1800], [1.125, 1.125, 1.085, 1.085])
+    with pytest.raises(pb.InputError, match="may be 1800 or"):
+        read_dead_time(saved(text.replace("1800", f"1{mark}800")))

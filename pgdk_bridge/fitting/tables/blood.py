@@ -1,4 +1,4 @@
-"""Blood files: samples of whole blood and plasma, and the share of plasma activity that is still the parent tracer."""
+"""Blood files: samples of whole blood and plasma, and the parent fraction of the plasma."""
 
 import re
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ class Quantity(Enum):
     UNSPECIFIED = "activity"
 
 
-# The first pattern that a simplified title holds decides. None is for columns that no model reads.
+# The first pattern that matches the simplified title decides. None is for columns that no model reads.
 _PATTERNS = (
     (r"ratio(?!n)|bpr|polar|lipophilic|recovery|free|h(a)?ematocrit|glucose", None),
     (
@@ -96,7 +96,7 @@ def read_recording(path: PathName, *, time_unit: str | None = None) -> Recording
     table, shared_unit = read_activity_table(path)
     sidecar = read_sidecar(Path(path))
     with about(path):
-        is_bids = bool(_BIDS_KEYS & sidecar.keys()) or any(table.find(title) is not None for title in _BIDS_TITLES)
+        is_bids = bool(_BIDS_KEYS & sidecar.keys()) or table.find(*_BIDS_TITLES, first=True) is not None
         times = time_columns(table, unit=_described_unit(sidecar, "time"))
         if not times.unit_is_known:
             times = time_columns(table, unit="s" if is_bids else time_unit)
@@ -105,10 +105,11 @@ def read_recording(path: PathName, *, time_unit: str | None = None) -> Recording
             raise InputError(f"blood samples need one column titled time, found {', '.join(table.titles[:8])}")
         times.require_unit()
         table = _without_padding(table)
-        seconds = replace(times, table=table).seconds(role)
+        times = replace(times, table=table)
+        seconds = times.seconds(role)
 
         columns = {}
-        for quantity, index in _columns_by_quantity(table, curve_columns(table, times)).items():
+        for quantity, index in _columns_by_quantity(table, curve_columns(times)).items():
             title = table.titles[index]
             values = table.column(index, missing=True)
             unit = _described_unit(sidecar, title) or table.activity_unit(index) or shared_unit
@@ -163,7 +164,7 @@ def _described_unit(sidecar: dict[str, Any], title: str) -> str | None:
 
 
 def _without_padding(table: Table) -> Table:
-    """Drop the rows of nothing but zeros and empty cells that fill up the end of a table."""
+    """Drop the rows of nothing but zeros and empty cells that pad the end of a table."""
     rows = list(table.rows)
     while len(rows) > 1 and all(map(is_zero_or_missing, rows[-1].cells)):
         rows.pop()
@@ -171,10 +172,9 @@ def _without_padding(table: Table) -> Table:
 
 
 def _quantity(table: Table, index: int) -> Quantity | None:
-    has_unit = table.activity_unit(index) is not None
-    name = simplified(table.name(index) if has_unit else table.titles[index])
+    name = simplified(table.curve_name(index))
     quantity = next(quantity for pattern, quantity in _PATTERNS if re.search(pattern, name))
-    if quantity is Quantity.PARENT_FRACTION and has_unit:
+    if quantity is Quantity.PARENT_FRACTION and table.activity_unit(index):
         return Quantity.PARENT_IN_PLASMA
     return quantity
 

@@ -77,36 +77,30 @@ def read_curves(path: PathName, *, frames: Frames | None = None, time_unit: str 
     """
     table, unit = read_activity_table(path)
     with about(path):
-        table = one_column_per_region(table)
-        table = _without_padding(table, frames)
-        times = time_columns(table, unit=time_unit)
-        columns = curve_columns(table, times)
+        times = time_columns(one_column_per_region(table), unit=time_unit)
+        columns = curve_columns(times)
+        table = _without_padding(times, columns, frames)
         units = {index: table.activity_unit(index) for index in columns}
         unit = unit or next(filter(None, units.values()), None)
-        values = []
-        names = []
-        for index, own_unit in units.items():
-            factor = unit_factor(own_unit, unit) if own_unit and unit else 1
-            values.append(table.column(index, missing=True) * factor)
-            names.append(table.name(index) if own_unit else table.titles[index])
+        factors = {index: unit_factor(own, unit) if own and unit else 1 for index, own in units.items()}
+        values = np.array([table.column(index, missing=True) * factor for index, factor in factors.items()])
+        names = tuple(map(table.curve_name, columns))
         if repeated := sorted({name for name in names if names.count(name) > 1}):
-            raise InputError(f"several columns are called {repeated[0]!r}; give each its own name")
-        used = {*columns, *times.columns.values()}
-        others = [title for index, title in enumerate(table.titles) if index not in used and not table.is_text(index)]
-        return CurveTable(
-            tuple(names), np.array(values), _frames(times, frames), unit, table, tuple(filter(None, others))
-        )
+            raise InputError(f"duplicate column {repeated[0]!r}; give each its own name")
+        left_out = [table.titles[index] for index in times.others if index not in columns and not table.is_text(index)]
+        frames = _frames(replace(times, table=table), frames)
+        return CurveTable(names, values, frames, unit, table, tuple(filter(None, left_out)))
 
 
 def has_frames(path: PathName) -> bool:
     """Whether a table's rows are frames with an end or a duration, and not samples at one time each."""
     table, _ = read_activity_table(path)
     with about(path):
-        return bool(time_columns(table).columns.keys() & {"end", "duration"})
+        return time_columns(table).has_durations
 
 
 def unit_factor(given: str, wanted: str) -> float:
-    """What turns values in one unit of activity into the other."""
+    """The factor that converts values from the `given` unit of activity to the `wanted` one."""
     source = bq_per_ml(unit_name(given))
     target = bq_per_ml(unit_name(wanted))
     if source and target:
@@ -152,11 +146,9 @@ def _parse_dft(text: str, path: Path) -> tuple[Table, str | None]:
     return parse_table(body, path, titles=titles), None if unit.lower() in (".", "unknown") else unit
 
 
-def _without_padding(table: Table, given: Frames | None) -> Table:
-    """Drop the rows that hold no activity and last no time, such as the zeros that kinfitr puts first."""
-    times = time_columns(table)
-    columns = curve_columns(table, times, is_quiet=True)
-    states_length = bool(times.columns.keys() & {"end", "duration"})
+def _without_padding(times: TimeColumns, columns: list[int], given: Frames | None) -> Table:
+    """Drop the rows that have no activity and zero duration, such as the zeros that kinfitr puts first."""
+    table = times.table
     has_spare_rows = given is not None and len(table.rows) > len(given)
 
     def is_padding(row: Row) -> bool:
@@ -167,35 +159,33 @@ def _without_padding(table: Table, given: Frames | None) -> Table:
             return is_zero_or_missing(cells["duration"])
         if "start" in cells and cells["start"] == cells.get("end"):
             return True
-        return (states_length or has_spare_rows) and all(map(is_zero_or_missing, cells.values()))
+        return (times.has_durations or has_spare_rows) and all(map(is_zero_or_missing, cells.values()))
 
     rows = tuple(row for row in table.rows if not is_padding(row))
     if not rows:
-        raise InputError("no row is a frame: each lasts no time and holds no activity")
+        raise InputError("no row is a frame: each has zero duration and no activity")
     return replace(table, rows=rows)
 
 
-def _is_statistic(table: Table, index: int, names: set[str]) -> bool:
+def _is_statistic(name: str, names: set[str]) -> bool:
     """Whether a column describes another one, as striatum_unc does. `names` are those of all columns, simplified."""
-    name = table.name(index) if table.activity_unit(index) else table.titles[index]
-    if simplified(name) in _STATISTIC_ALONE:
-        return True
-    match = _STATISTIC_OF_REGION.fullmatch(name)
-    if not match:
-        return False
-    region = simplified(match["before"] or match["after"])
-    return bool(names & {region, f"{region}mean", f"mean{region}", f"{region}avg"})
+    if simplified(name) not in _STATISTIC_ALONE and (match := _STATISTIC_OF_REGION.fullmatch(name)):
+        region = simplified(match["before"] or match["after"])
+        return bool(names & {region, f"{region}mean", f"mean{region}", f"{region}avg"})
+    return simplified(name) in _STATISTIC_ALONE
 
 
-def curve_columns(table: Table, times: TimeColumns, *, is_quiet: bool = False) -> list[int]:
+def curve_columns(times: TimeColumns) -> list[int]:
     """The columns of numbers that are neither times, nor counters and the like, nor uncertainties."""
+    table = times.table
     names = {simplified(name) for index, title in enumerate(table.titles) for name in (title, table.name(index))}
     columns = []
-    for index, title in enumerate(table.titles):
-        if index in times.columns.values() or simplified(title) in _NOT_CURVES or title.startswith("Unnamed:"):
-            if not title and index > 0 and not is_quiet:
-                warn(f"{table.path}: a column without a title is left out")
-        elif not table.is_text(index) and not _is_statistic(table, index, names):
+    for index in times.others:
+        title = table.titles[index]
+        if not title and index > 0:
+            warn(f"{table.path}: a column without a title is left out")
+        is_counter = simplified(title) in _NOT_CURVES or title.startswith("Unnamed:")
+        if not (is_counter or table.is_text(index) or _is_statistic(table.curve_name(index), names)):
             columns.append(index)
     if not columns:
         raise InputError("found no column of activity beside the times")

@@ -7,47 +7,28 @@ from ...io.tables.table import Row, Table, simplified
 from ...io.tables.time_columns import time_columns
 
 # In both lists, the first name that a table has counts.
-_REGION_TITLES = (
-    "voinameregion",
-    "voinameregionstring",
-    "voiname",
-    "voi",
-    "region",
-    "roi",
-    "regionname",
-    "name",
-    "label",
-)
+_PMOD_REGION_TITLES = ("VoiName(Region)", "VoiName(Region) [string]", "VoiName")
+_REGION_TITLES = (*_PMOD_REGION_TITLES, "voi", "region", "roi", "region name", "name", "label")
 _ACTIVITY_TITLES = ("averaged", "average", "mean", "meanactivity", "tac", "activity", "radioactivity", "value", "suv")
 
 
 def one_column_per_region(table: Table) -> Table:
-    """Give each region a column of its own, if the table names a region in each row.
-
-    Parameters
-    ----------
-    table
-        A table with titles.
-
-    Returns
-    -------
-    Table
-        The time columns and one column per region, with one row per frame; or `table` itself if it is laid out so.
-    """
-    region_column = _first_column(table, _REGION_TITLES)
-    times = list(time_columns(table).columns.values())
-    if region_column is None or not times:
+    """Pivot a long table to the time columns and one column per region. A wide table is returned as it is."""
+    region_column = table.find(*_REGION_TITLES, first=True)
+    if region_column is None or not (timing := time_columns(table)).columns:
         return table
     rows_by_region: dict[str, list[Row]] = {}
     for row in table.rows:
         rows_by_region.setdefault(row.cells[region_column], []).append(row)
-    activity_column = _activity_column(table, {region_column, *times})
+    times = list(timing.columns.values())
+    titled = table.find(*_ACTIVITY_TITLES, first=True)
+    numeric = [index for index in timing.others if index != region_column and not table.is_text(index)]
+    activity_column = numeric[0] if titled is None and len(numeric) == 1 else titled
 
     times_repeat = len({row.cells[times[0]] for row in table.rows}) < len(table.rows)
     if len(rows_by_region) == 1:
         # One name in every row may as well be the subject's, beside a column per region.
-        is_surely_region = simplified(table.name(region_column)) not in ("name", "label")
-        is_long = is_surely_region and _first_column(table, _ACTIVITY_TITLES) is not None
+        is_long = titled is not None and simplified(table.name(region_column)) not in ("name", "label")
     else:
         is_long = times_repeat and (table.is_text(region_column) or activity_column is not None)
     if not is_long:
@@ -66,20 +47,6 @@ def one_column_per_region(table: Table) -> Table:
     for own_times, of_frame in zip(frame_times, zip(*rows_by_region.values(), strict=True), strict=True):
         rows.append(Row(of_frame[0].line, [*own_times, *(row.cells[activity_column] for row in of_frame)]))
     return replace(table, titles=tuple(titles), rows=tuple(rows))
-
-
-def _first_column(table: Table, wanted: tuple[str, ...]) -> int | None:
-    names = [simplified(table.name(index)) for index in range(len(table.titles))]
-    return next((names.index(name) for name in wanted if name in names), None)
-
-
-def _activity_column(table: Table, taken: set[int]) -> int | None:
-    """The column with a usual title, or else the only other column of numbers."""
-    titled = _first_column(table, _ACTIVITY_TITLES)
-    if titled is not None:
-        return titled
-    others = [index for index in range(table.width) if index not in taken and not table.is_text(index)]
-    return others[0] if len(others) == 1 else None
 
 
 def _shared_times(rows_by_region: dict[str, list[Row]], columns: list[int]) -> list[tuple[str, ...]]:

@@ -1,6 +1,5 @@
 """Masks and atlases, brought onto the grid of an image."""
 
-import csv
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -16,15 +15,15 @@ from ...core.errors import InputError, warn
 from ...core.files import PathName, about
 from ...corrections.resampling import resampled_labels
 from ..image import DynamicImage, read_volume, sidecar_path
-from ..text import read_text
+from ..tables.table import read_table, simplified
 
-_SAME_PLACE = 0.05  # voxels
+_POSITION_TOLERANCE = 0.05  # voxels
 _LARGEST_EXACT_FLOAT32 = 2**24
 _LARGEST_LABEL = 2**53
 _SCANNER_SPACE = 1
 _TEMPLATE_SPACES = {3: "Talairach", 4: "MNI", 5: "a template's"}
-_MOST_LABELS_IN_MESSAGE = 8
-_MOST_VOXELS_TO_PLACE = 100_000
+_MAX_LABELS_IN_MESSAGE = 8
+_MAX_SAMPLED_VOXELS = 100_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class _Volume:
     space: int
 
     @property
-    def has_place(self) -> bool:
+    def has_position(self) -> bool:
         # The identity is what a mask gets when it is saved from a bare array.
         return self.space != 0 and not np.allclose(self.affine, np.eye(4))
 
@@ -67,21 +66,7 @@ def read_mask(path: PathName, shape: Shape, affine: np.ndarray | None) -> np.nda
 
 
 def read_image_mask(path: PathName, image: DynamicImage, *, is_one_region: bool = False) -> np.ndarray:
-    """Read a mask for an image that is in memory.
-
-    Parameters
-    ----------
-    path
-        A NIfTI volume in the image's space. On another grid it is resampled, with a warning.
-    image
-        The image.
-    is_one_region
-        Whether to refuse a file with several values beside 0, which is more likely an atlas.
-
-    Returns
-    -------
-    ndarray of bool, of shape (x, y, z)
-    """
+    """As `read_mask`, for an image in memory. `is_one_region` refuses several values beside 0, as an atlas has."""
     volume = _read(path)
     is_inside = volume.values != 0
     if is_one_region and len(np.unique(volume.values[is_inside])) > 1:
@@ -122,14 +107,14 @@ def read_atlas(path: PathName, image: DynamicImage) -> tuple[np.ndarray, dict[in
         )
     labels = _on_grid(path, replace(volume, values=own_labels), image.data.shape[:3], image.affine, image.space)
 
-    named = _label_names(names_path(path)) if names_path(path).is_file() else {}
+    named = read_label_names(names_path(path)) if names_path(path).is_file() else {}
     names = {label: named.get(label, str(label)) for label in np.unique(own_labels).tolist() if label}
     kept = set(np.unique(labels).tolist())
     if lost := [name for label, name in names.items() if label not in kept]:
-        more = ", ..." if len(lost) > _MOST_LABELS_IN_MESSAGE else ""
+        more = ", ..." if len(lost) > _MAX_LABELS_IN_MESSAGE else ""
         warn(
             f"{path}: {len(lost)} of its regions lie outside the image, or fill most of none of its voxels, "
-            f"and are left out: {', '.join(lost[:_MOST_LABELS_IN_MESSAGE])}{more}"
+            f"and are left out: {', '.join(lost[:_MAX_LABELS_IN_MESSAGE])}{more}"
         )
     return labels, {label: name for label, name in names.items() if label in kept}
 
@@ -153,18 +138,18 @@ def _on_grid(path: PathName, volume: _Volume, shape: Shape, affine: np.ndarray, 
         to_image = np.linalg.solve(affine, volume.affine)
         if not np.isfinite(to_image).all() or np.linalg.matrix_rank(to_image) < 4:
             raise InputError("its affine is not invertible")
-        turn = orientations.io_orientation(to_image)
-        turned = orientations.apply_orientation(volume.values, turn)
-        turned_to_image = to_image @ orientations.inv_ornt_aff(turn, volume.values.shape)
-        corners = np.array(list(product(*((0, length - 1) for length in turned.shape))))
-        apart = np.abs(apply_affine(turned_to_image, corners) - corners).max()
-        if same_grid(turned.shape, shape) and apart <= _SAME_PLACE:
-            return turned.reshape(shape)
+        orientation = orientations.io_orientation(to_image)
+        reoriented = orientations.apply_orientation(volume.values, orientation)
+        reoriented_to_image = to_image @ orientations.inv_ornt_aff(orientation, volume.values.shape)
+        corners = np.array(list(product(*((0, length - 1) for length in reoriented.shape))))
+        offset = np.abs(apply_affine(reoriented_to_image, corners) - corners).max()
+        if same_grid(reoriented.shape, shape) and offset <= _POSITION_TOLERANCE:
+            return reoriented.reshape(shape)
 
-        if not volume.has_place or np.allclose(affine, np.eye(4)):
+        if not volume.has_position or np.allclose(affine, np.eye(4)):
             evidence = f"its shape is {volume.values.shape} and the image's is {shape}"
-            if same_grid(turned.shape, shape):
-                evidence = f"its affine puts voxels up to {apart:.3g} voxels from the image's"
+            if same_grid(reoriented.shape, shape):
+                evidence = f"its affine puts voxels up to {offset:.3g} voxels from the image's"
             raise InputError(
                 f"is on another grid: {evidence}. It cannot be resampled, because it or the image states no place "
                 "in the scanner; save it with the image's affine"
@@ -201,9 +186,9 @@ def _resampled(path: PathName, volume: _Volume, shape: Shape, affine: np.ndarray
 def _share_outside(values: np.ndarray, to_image: np.ndarray, shape: Shape) -> float:
     """The share of the voxels with a label whose centres lie outside the image."""
     labelled = np.flatnonzero(values)
-    sample = labelled[:: 1 + len(labelled) // _MOST_VOXELS_TO_PLACE]
-    places = apply_affine(to_image, np.transpose(np.unravel_index(sample, values.shape)))
-    return float(np.mean(((places < -0.5) | (places > np.array(shape) - 0.5)).any(axis=1)))
+    sample = labelled[:: 1 + len(labelled) // _MAX_SAMPLED_VOXELS]
+    positions = apply_affine(to_image, np.transpose(np.unravel_index(sample, values.shape)))
+    return float(np.mean(((positions < -0.5) | (positions > np.array(shape) - 0.5)).any(axis=1)))
 
 
 def _grid_text(shape: Shape, affine: np.ndarray) -> str:
@@ -216,12 +201,14 @@ def names_path(atlas: PathName) -> Path:
     return sidecar_path(atlas).with_suffix(".tsv")
 
 
-def _label_names(path: Path) -> dict[int, str]:
-    """The columns index and name of a BIDS segmentation table."""
-    lines = [line for line in read_text(path).split("\n") if line.strip()]
-    try:
-        rows = csv.DictReader(lines, delimiter="\t")
-        rows.fieldnames = [title.strip().lower() for title in rows.fieldnames or ()]
-        return {int(row["index"]): row["name"].strip() for row in rows if row["name"].strip()}
-    except (KeyError, ValueError, TypeError, AttributeError, csv.Error):
-        raise InputError(f"{path}: label names need the columns index and name, separated by tabs") from None
+def read_label_names(path: Path) -> dict[int, str]:
+    """The name of each label, from the columns index and name of a table such as BIDS's dseg.tsv."""
+    table = read_table(path, required=("index", "name"))
+    index, name = map([simplified(title) for title in table.titles].index, ("index", "name"))
+    names: dict[int, str] = {}
+    for label, row in zip(table.column(index), table.rows, strict=True):
+        if not label.is_integer():
+            raise InputError(f"{path}: line {row.line}: an index must be a whole number, found {row.cells[index]!r}")
+        if row.cells[name] and names.setdefault(int(label), row.cells[name]) != row.cells[name]:
+            raise InputError(f"{path}: line {row.line}: duplicate index {int(label)} with another name; keep one")
+    return names

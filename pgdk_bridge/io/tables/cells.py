@@ -14,7 +14,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 
 
 def is_missing(cell: str) -> bool:
-    """Whether a cell is empty, or says n/a in one of the ways of people and spreadsheets."""
+    """Whether a cell is empty, or is n/a, NaN, #DIV/0! or the like."""
     return cell.lower() in _MISSING
 
 
@@ -34,7 +34,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return {mark for cell in cells if is_number(cell) and (mark := _proven_mark(_plain(cell)))}
 
 
-def parse_number(cell: str, marks: set[str]) -> float:
+def parse_number(cell: str, marks: set[str], *, below_1000: bool = False) -> float:
     """The value of a cell, NaN if it is missing. `marks` are the decimal marks in use around it."""
     if is_missing(cell):
         return float("nan")
@@ -43,6 +43,8 @@ def parse_number(cell: str, marks: set[str]) -> float:
         raise InputError(f"{cell[:40]!r} is not a number")
     mark = _proven_mark(text) or "."
     if _THOUSANDS_OR_DECIMAL.fullmatch(text):
+        if below_1000 and not marks:
+            marks = {text[-4]}
         if len(marks) != 1:
             raise InputError(
                 f"{cell!r} may be {text[:-4]}{text[-3:]} or {text[:-4]}.{text[-3:]}0; "

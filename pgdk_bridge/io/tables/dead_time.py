@@ -7,8 +7,8 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.files import about
 from ...corrections.dead_time import DeadTimeCurve, check_dead_time_factors
-from .table import Table, read_table
-from .time_columns import TimeColumns, time_columns
+from .table import read_table
+from .time_columns import time_columns
 
 
 def read_dead_time(path: Path) -> DeadTimeCurve:
@@ -16,7 +16,10 @@ def read_dead_time(path: Path) -> DeadTimeCurve:
     table = read_table(path)
     with about(path):
         times = time_columns(table)
-        factors = table.column(_factor_column(table, times))
+        index = table.find("factor", "dead time", "dead time factor", "deadtime correction", "correction")
+        if not times.columns or (index is None and len(times.others) != 1):
+            raise InputError("a dead-time table needs the titles time[s] and factor, or start[s], end[s] and factor")
+        factors = table.column(times.others[0] if index is None else index, below_1000=True)
         check_dead_time_factors(factors)
         roles = list(times.columns)
         if roles in (["time"], ["mid"]):
@@ -30,12 +33,3 @@ def read_dead_time(path: Path) -> DeadTimeCurve:
             curve = DeadTimeCurve(edges, factors.repeat(2), reach=0.0, source=str(path))
     times.warn_of_assumed_unit()
     return curve
-
-
-def _factor_column(table: Table, times: TimeColumns) -> int:
-    """The column that is titled like a factor, or else the only one beside the times."""
-    titled = table.find("factor", "dead time", "dead time factor", "deadtime correction", "correction")
-    others = [index for index in range(table.width) if index not in times.columns.values()]
-    if not times.columns or (titled is None and len(others) != 1):
-        raise InputError("a dead-time table needs the titles time[s] and factor, or start[s], end[s] and factor")
-    return others[0] if titled is None else titled

@@ -1,6 +1,5 @@
 """The pose of each frame: motion.tsv, a tracker's log, or 4 x 4 matrices."""
 
-import re
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,16 +11,16 @@ from ...core.errors import InputError, warn
 from ...core.files import about, existing_file
 from ...core.frames import Frames
 from ...core.rigid import mean_pose, rigid_matrix, rigid_parameters
-from .table import Table, read_table, simplified
+from .table import Table, read_table
+from .time_columns import time_columns
 
 _TITLES = ("tx [mm]", "ty [mm]", "tz [mm]", "rx [deg]", "ry [deg]", "rz [deg]")
-# The factors that give mm, degrees and seconds.
+# The factors that give mm and degrees.
 _LENGTHS = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
 _ANGLES = dict.fromkeys(["deg", "degree", "degrees", "\u00b0"], 1.0)
 _ANGLES |= dict.fromkeys(["rad", "radian", "radians"], 180 / np.pi)
-_TIMES = dict.fromkeys(["s", "sec", "seconds"], 1.0) | dict.fromkeys(["min", "minutes"], 60.0) | {"ms": 0.001}
-_SHIFT_NAMES = ("t{}", "d{}", "{}", "trans{}", "translation{}", "shift{}")
-_TURN_NAMES = ("r{}", "rot{}", "rotation{}")
+_TRANSLATION_NAMES = ("t{}", "d{}", "{}", "trans{}", "translation{}", "shift{}")
+_ROTATION_NAMES = ("r{}", "rot{}", "rotation{}")
 _FORMS = "the columns tx, ty, tz, rx, ry and rz, or a 4 x 4 matrix for each frame, on one line or on four"
 _SAME_TIME = 0.01  # s
 
@@ -40,29 +39,17 @@ def read_poses(given: Any, n_frames: int, frames: Frames | None, centre: np.ndar
     centre
         The image's centre in mm, about which the poses within a frame are averaged.
     """
-    if not isinstance(given, str | PathLike):
-        with about("motion"):
-            return _for_each_frame(_matrices(numbers("the poses", given, dtype=np.float64)), n_frames)
-    path = existing_file(given)
-    if path.suffix.lower() == ".npy":
-        with about(path):
-            return _for_each_frame(_matrices(numbers("the poses", _load_array(path), dtype=np.float64)), n_frames)
-    table = read_table(path)
-    times = _titled_column(table, ("time", "t"), _TIMES)
-    starts = _titled_column(table, ("framestart", "start"), _TIMES)
-    numbering = table.find("frame")
-    values = _pose_columns(table)
-    order = None if numbering is None else table.column(numbering)
-    with about(path):
-        poses = _matrices(values)
-        if times is None and starts is not None and frames is not None and not _are_starts_of(frames, starts):
-            warn(f"{path}: these poses are for other frames than the scan's, so they are matched by their start times")
-            times = starts
-        if times is None:
-            return _for_each_frame(poses if order is None else _in_order(poses, order), n_frames)
-        if frames is None:
-            raise InputError("the poses have times, but the image has none; give --frames")
-        return _means_over_frames(poses, times, frames, centre)
+    path = existing_file(given) if isinstance(given, str | PathLike) else None
+    with about(path or "motion"):
+        if path and path.suffix.lower() != ".npy":
+            poses = _poses_in_table(read_table(path), frames, centre)
+        else:
+            poses = _matrices(numbers("the poses", _load_array(path) if path else given, dtype=np.float64))
+        if len(poses) != n_frames:
+            raise InputError(
+                f"there are {len(poses)} pose(s) for {n_frames} frame(s); give one for each, or add a column 'time'"
+            )
+    return poses
 
 
 def write_poses(path: Path, poses: np.ndarray, frames: Frames | None, distances: np.ndarray) -> None:
@@ -72,8 +59,7 @@ def write_poses(path: Path, poses: np.ndarray, frames: Frames | None, distances:
         columns |= {"frame_start": frames.start, "frame_duration": frames.duration}
     parameters = np.array([rigid_parameters(pose) for pose in poses]).round(9) + 0.0  # no "-0"
     columns |= dict(zip(_TITLES, parameters.T, strict=True)) | {"distance [mm]": distances.round(2)}
-    rows = ("\t".join(f"{value:.12g}" for value in row) for row in zip(*columns.values(), strict=True))
-    path.write_text("\n".join(["\t".join(columns), *rows]) + "\n", encoding="utf-8")
+    np.savetxt(path, np.column_stack(list(columns.values())), "%.12g", "\t", header="\t".join(columns), comments="")
 
 
 def _load_array(path: Path) -> np.ndarray:
@@ -83,35 +69,48 @@ def _load_array(path: Path) -> np.ndarray:
         raise InputError("this is not a NumPy array of numbers") from None
 
 
-def _pose_columns(table: Table) -> np.ndarray:
-    """The numbers that make the poses, with a row for each of the table's."""
-    named = [_titled_column(table, [name.format(axis) for name in _SHIFT_NAMES], _LENGTHS) for axis in "xyz"]
-    named += [_titled_column(table, [name.format(axis) for name in _TURN_NAMES], _ANGLES) for axis in "xyz"]
+def _poses_in_table(table: Table, frames: Frames | None, centre: np.ndarray) -> np.ndarray:
+    """One pose per frame, from rows that are frames or samples in time. Times without a unit are seconds."""
+    times = time_columns(table)
+    frame_column = table.find("frame")
+    poses = _matrices(_pose_values(table, [index for index in times.others if index != frame_column]))
+    if "time" in times.columns:
+        if frames is None:
+            raise InputError("the poses have times, but the image has none; give --frames")
+        return _means_over_frames(poses, times.seconds("time"), frames, centre)
+    if "start" in times.columns and frames is not None and not _are_starts_of(frames, times.seconds("start")):
+        warn(
+            f"{table.path}: these poses are for other frames than the scan's, so they are matched by their start times"
+        )
+        return _means_over_frames(poses, times.seconds("start"), frames, centre)
+    return poses if frame_column is None else _in_order(poses, table.column(frame_column))
+
+
+def _pose_values(table: Table, candidates: list[int]) -> np.ndarray:
+    """The six titled parameters in mm and degrees, or else the `candidates` columns: shape (n_rows, n_values)."""
+    named = [_parameter(table, axis, _TRANSLATION_NAMES, _LENGTHS) for axis in "xyz"]
+    named += [_parameter(table, axis, _ROTATION_NAMES, _ANGLES) for axis in "xyz"]
     if any(column is not None for column in named):
         missing = [title[:2] for title, column in zip(_TITLES, named, strict=True) if column is None]
         if missing and missing != ["tz", "rx", "ry"]:  # a plane needs only the other three
-            raise InputError(f"{table.path}: it has no column {', '.join(missing)}; poses need {_FORMS}")
+            raise InputError(f"it has no column {', '.join(missing)}; poses need {_FORMS}")
         return np.column_stack([np.zeros(len(table.rows)) if column is None else column for column in named])
-    timing = r"frame|(frame)?(start|duration|end)|(time|t)(m?s|sec|seconds|min|minutes)?"
-    used = [index for index in range(table.width) if not re.fullmatch(timing, simplified(table.name(index)))]
-    if len(used) not in (4, 6, 12, 16) or (table.titles and len(used) == 6):
-        raise InputError(f"{table.path}: poses need {_FORMS}, found {', '.join(map(table.name, used))[:200]}")
-    return np.column_stack([table.column(index) for index in used])
+    if len(candidates) not in (4, 6, 12, 16) or (table.titles and len(candidates) == 6):
+        raise InputError(f"poses need {_FORMS}, found {', '.join(map(table.name, candidates))[:200]}")
+    return table.matrix(candidates, below_1000=True)
 
 
-def _titled_column(table: Table, names: Any, units: dict[str, float]) -> np.ndarray | None:
-    """The column with one of these names, in the unit whose factor is 1. Its own may be in brackets, or a suffix."""
-    spellings = dict.fromkeys(names) | {name + unit: unit for name in names for unit in units if unit.isalpha()}
-    index = table.find(*spellings)
+def _parameter(table: Table, axis: str, names: tuple[str, ...], units: dict[str, float]) -> np.ndarray | None:
+    """The translation or rotation for this axis, in the unit whose factor is 1; None if no column has its name."""
+    index = table.find(*(name.format(axis) for name in names), units=units)
     if index is None:
         return None
-    name = table.name(index)
-    unit = table.unit(index) or spellings[simplified(name)]
-    if unit is None and simplified(name).startswith("rot"):  # programs that use this name mostly mean radians
-        raise InputError(f"{table.path}: the column {name} needs its unit, as in '{name} [rad]' or '{name} [deg]'")
-    if unit is not None and unit.lower() not in units:
-        raise InputError(f"{table.path}: the unit of {name} must be one of {', '.join(units)}, found {unit!r}")
-    return table.column(index) * (1 if unit is None else units[unit.lower()])
+    name, unit = table.name_and_unit(index, units)
+    if not unit and name.lower().startswith("rot"):  # programs that use this name mostly mean radians
+        raise InputError(f"the column {name} needs its unit, as in '{name} [rad]' or '{name} [deg]'")
+    if unit and unit not in units:
+        raise InputError(f"the unit of {name} must be one of {', '.join(units)}, found {unit!r}")
+    return table.column(index, below_1000=True) * units.get(unit, 1)
 
 
 def _matrices(values: np.ndarray) -> np.ndarray:
@@ -126,17 +125,9 @@ def _matrices(values: np.ndarray) -> np.ndarray:
         with about(f"pose {number}"):
             matrix = rigid_matrix(value)
             if np.linalg.det(matrix) < 0:
-                raise InputError("the matrix mirrors the image, but it may only turn and shift")
-        # Few digits leave a matrix a little out of true.
+                raise InputError("the matrix mirrors the image, but it may only rotate and translate")
+        # Rounded entries are not quite orthogonal.
         poses[number] = matrix if value.ndim == 1 else rigid_matrix(rigid_parameters(matrix))
-    return poses
-
-
-def _for_each_frame(poses: np.ndarray, n_frames: int) -> np.ndarray:
-    if len(poses) != n_frames:
-        raise InputError(
-            f"there are {len(poses)} pose(s) for {n_frames} frame(s); give one for each, or add a column 'time'"
-        )
     return poses
 
 
@@ -154,7 +145,7 @@ def _are_starts_of(frames: Frames, starts: np.ndarray) -> bool:
 
 
 def _means_over_frames(poses: np.ndarray, times: np.ndarray, frames: Frames, centre: np.ndarray) -> np.ndarray:
-    """Each pose holds from its time until the next one's."""
+    """The time-weighted mean pose of each frame. A pose holds until the next sample (zero-order hold)."""
     if len(times) != len(poses):
         raise InputError("with a column of times, each pose must be on one line")
     if (np.diff(times) < 0).any():

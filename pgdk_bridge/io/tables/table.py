@@ -1,9 +1,10 @@
-"""The one reader of small numeric tables: frame timing, curves, blood samples and the like."""
+"""The one reader of tables: frame timing, curves, blood samples, atlas names, poses, transforms and dead time."""
 
 import csv
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -19,10 +20,13 @@ MAX_LINES = 200_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _LINES_TO_SNIFF = 60
 _UNIT_IN_TITLE = re.compile(r"(.*?)[\[(]([^\[\]()]*)[\])]")
+_UNIT_AS_SUFFIX = re.compile(r"(.+?)(?:[ _,/-]+in)?[ _,/.-]+([A-Za-z]+)|(.*[a-z])([A-Z][a-z]+)")
+_QUOTED_CELL = re.compile(r'(?<![^\n\t;,|])"(?!\n)(?:[^"]++|"")*+"(?![^\n\t;,|])')
 _UNIT_CELL = re.compile(
     r"|-|[\[(].*[\])]|m?s|secs?|seconds?|mins?|minutes?|h|suv|\S*(bq|ci)/\S+|[mc]m|deg(rees?)?|rad(ians?)?|\u00b0",
     re.IGNORECASE,
 )
+_Lines = list[tuple[int, str]]  # each with its line number
 
 
 class Row(NamedTuple):
@@ -52,29 +56,35 @@ class Table:
         return len(self.rows[0].cells)
 
     def name(self, index: int) -> str:
-        """The title without its unit."""
-        if not self.titles or not self.titles[index]:
-            return f"column {index + 1}"
-        match = _UNIT_IN_TITLE.fullmatch(self.titles[index])
-        return match[1].strip() if match and match[1] else self.titles[index]
+        """The title without what is in brackets at its end."""
+        return self.name_and_unit(index)[0]
 
-    def unit(self, index: int) -> str | None:
-        """What stands in brackets at the end of the title."""
-        match = _UNIT_IN_TITLE.fullmatch(self.titles[index]) if self.titles else None
-        return match[2].strip() if match else None
+    def name_and_unit(self, index: int, units: Collection[str] = ()) -> tuple[str, str]:
+        """Split a title such as start[min]. One of `units` may also be a suffix: start_min, start in min, startMin."""
+        name, unit = (self.titles[index] if self.titles else "") or f"column {index + 1}", ""
+        if bracketed := _UNIT_IN_TITLE.fullmatch(name):
+            name, unit = bracketed[1].strip() or name, bracketed[2].strip()
+        suffixed = _UNIT_AS_SUFFIX.fullmatch(name.rstrip("."))  # R turns start[min] into start.min.
+        if suffixed and (suffix := (suffixed[2] or suffixed[4]).lower()) in units:
+            return suffixed[1] or suffixed[3], suffix
+        return name, unit.lower().removeprefix("in ").rstrip(".") if units else unit
+
+    def curve_name(self, index: int) -> str:
+        """The title without its unit of activity. Other brackets are part of the name, as in Putamen (left)."""
+        return self.name(index) if self.activity_unit(index) else self.titles[index]
 
     def activity_unit(self, index: int) -> str | None:
-        """The unit of activity in a column's title. Brackets may also be part of a name, as in Putamen (left)."""
-        unit = self.unit(index)
-        return unit if unit and re.search(r"bq|ci/|suv|%id|cps|counts|/ml|/cc|a\.u", unit, re.IGNORECASE) else None
+        """The unit of activity in a column's title."""
+        unit = self.name_and_unit(index)[1]
+        return unit if re.search(r"bq|ci/|suv|%id|cps|counts|/ml|/cc|a\.u", unit, re.IGNORECASE) else None
 
-    def find(self, *names: str) -> int | None:
-        """The column with one of these names, whatever its case, spaces, punctuation and unit."""
-        wanted = {simplified(name) for name in names}
-        found = [index for index in range(len(self.titles)) if simplified(self.name(index)) in wanted]
-        if len(found) > 1:
-            titles = " and ".join(repr(self.titles[index]) for index in found)
-            raise InputError(f"{self.path}: the columns {titles} mean the same; keep one")
+    def find(self, *names: str, units: Collection[str] = (), first: bool = False) -> int | None:
+        """The column with one of `names`, whatever its case, punctuation and unit; with `first`, the first name's."""
+        own = [simplified(self.name_and_unit(index, units)[0]) for index in range(len(self.titles))]
+        found = [index for name in dict.fromkeys(map(simplified, names)) for index, it in enumerate(own) if it == name]
+        if len(found) > 1 and not first:
+            titles = " and ".join(repr(self.titles[index]) for index in sorted(found))
+            raise InputError(f"{self.path}: duplicate columns {titles}; keep one")
         return found[0] if found else None
 
     def is_text(self, index: int) -> bool:
@@ -82,18 +92,25 @@ class Table:
         cells = [row.cells[index] for row in self.rows]
         return not any(map(is_number, cells)) and not all(map(is_missing, cells))
 
-    def column(self, index: int, *, missing: bool = False) -> np.ndarray:
-        """The numbers of a column. Empty and n/a cells are refused, or NaN with `missing`."""
+    def column(self, index: int, *, missing: bool = False, below_1000: bool = False) -> np.ndarray:
+        """The numbers of a column. Empty and n/a cells are refused, or NaN with `missing`.
+
+        With `below_1000`, the quantity has no thousands, so "1.125" is 1.125 where no cell shows the decimal mark.
+        """
         marks = decimal_marks(row.cells[index] for row in self.rows) or self.marks
         values = np.empty(len(self.rows))
         for at, row in enumerate(self.rows):
             try:
-                values[at] = parse_number(row.cells[index], marks)
+                values[at] = parse_number(row.cells[index], marks, below_1000=below_1000)
                 if np.isinf(values[at]) or (np.isnan(values[at]) and not missing):
                     raise InputError(f"a finite number is needed, found {row.cells[index]!r}")
             except InputError as error:
                 raise InputError(f"{self.path}: line {row.line}, {self.name(index)}: {error}") from None
         return values
+
+    def matrix(self, indices: Iterable[int], *, below_1000: bool = False) -> np.ndarray:
+        """The numbers of these columns, of shape (n_rows, n_columns)."""
+        return np.column_stack([self.column(index, below_1000=below_1000) for index in indices])
 
 
 def simplified(name: str) -> str:
@@ -107,27 +124,32 @@ def inert(text: str) -> str:
     return f"'{text}" if is_formula else text
 
 
-def read_table(path: PathName) -> Table:
-    """A table of two or more columns, separated by tabs, semicolons, bars, commas or spaces."""
-    return parse_table(read_text(path), Path(path))
+def read_table(path: PathName, *, required: Sequence[str] = ()) -> Table:
+    """A table of two or more columns, separated by tabs, semicolons, bars, commas or spaces. See `parse_table`."""
+    return parse_table(read_text(path), Path(path), required=required)
 
 
-def parse_table(text: str, path: Path, *, titles: Sequence[str] | None = None) -> Table:
-    """The table in `text`. With `titles`, those of the text are not looked for."""
+def parse_table(text: str, path: Path, *, titles: Sequence[str] | None = None, required: Sequence[str] = ()) -> Table:
+    """The table in `text`. With `titles`, those of the text are not looked for.
+
+    The numbers show the separator and where the rows begin. In a table that is mostly words, the `required` titles do.
+    """
     with about(path):
-        lines, comments = _lines_and_comments(text)
-        separator = _likeliest_separator([line for _, line in lines[-_LINES_TO_SNIFF:]])
-        all_rows = [Row(number, _split(line, separator)) for number, line in lines]
-        above, body = _above_and_body([row for row in all_rows if not all(map(is_missing, row.cells))])
+        lines, comments = _lines_and_comments(unicodedata.normalize("NFC", text))
+        separator, above, body = _layout_by_titles(lines, required) if required else _layout_by_numbers(lines)
+        while not any(map(is_number, body[-1].cells)):  # remarks below the table
+            body.pop()
         width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
         if titles is None:
             earlier_comments = [comment for number, comment in comments if number < body[0].line]
-            titles = _pop_titles(above) or _titles_in_comment(earlier_comments, separator, width)
+            commented = _split(earlier_comments[-1], separator) if earlier_comments else []
+            titles = _pop_titles(above) or (commented if len(commented) == width else [])
             body = [row for row in body if row.cells != titles]  # joined exports repeat their titles
             if titles and width == len(titles) + 1 and _starts_with_row_numbers(body):
                 titles = ["", *titles]
         body = [_padded(row, len(titles) or width, separator) for row in body]
-    used = [index for index in range(len(body[0].cells)) if (titles and titles[index]) or _has_cells(body, index)]
+    columns = zip(*(row.cells for row in body), strict=True)
+    used = [index for index, cells in enumerate(columns) if (titles and titles[index]) or any(cells)]
     rows = tuple(Row(row.line, [row.cells[index] for index in used]) for row in body)
     used_titles = tuple(titles[index] for index in used) if titles else ()
     notes = [comment for _, comment in comments] + [" ".join(filter(None, row.cells)) for row in above]
@@ -139,17 +161,6 @@ def _starts_with_row_numbers(body: list[Row]) -> bool:
     return all(row.cells[0] == str(number) and row.cells[-1] for number, row in enumerate(body, 1))
 
 
-def _likeliest_separator(lines: list[str]) -> str:
-    """The separator that cuts the lines into the largest share of numbers."""
-    return max(_SEPARATORS, key=lambda separator: sum(_share_of_numbers(line, separator) for line in lines))
-
-
-def _titles_in_comment(comments: list[str], separator: str, width: int) -> list[str]:
-    """The last comment above the numbers holds the titles if it has one cell for each column."""
-    cells = _split(comments[-1], separator) if comments else []
-    return cells if len(cells) == width else []
-
-
 def _marks_of_table(rows: Sequence[Row], separator: str) -> set[str]:
     """Where nothing shows the decimal mark it is the point, except between semicolons, which suggest the comma."""
     cells = [cell for row in rows for cell in row.cells]
@@ -159,19 +170,20 @@ def _marks_of_table(rows: Sequence[Row], separator: str) -> set[str]:
     return {"."}
 
 
-def _lines_and_comments(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
-    """The lines that hold cells, and the comments, each with its line number. A cell such as #N/A is no comment."""
+def _lines_and_comments(text: str) -> tuple[_Lines, _Lines]:
+    """The lines that hold cells, and the comments. A cell such as #N/A is no comment."""
     if text.count("\n") > MAX_LINES:
         raise InputError(f"has more than {MAX_LINES} lines, which is the limit for a table")
-    lines = []
-    comments = []
-    for number, line in enumerate(text.split("\n"), 1):
-        line = line.removeprefix("//")  # PMOD's mark of the titles
+    lines, comments = [], []
+    number = 1
+    for whole in _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text).split("\n"):
+        line = whole.replace("\r", " ").removeprefix("//")  # PMOD's mark of the titles
         content = line.lstrip(' \t"')
         if content.startswith("#") and not re.match(r"#(n/a|[\w/]+[!?]|\s*[,;\t]\s*\w)", content, re.IGNORECASE):
             comments.append((number, content[1:].strip()))
         elif content.strip(' \t\u00a0",;|') and not re.match(r"sep=.", content):
             lines.append((number, re.split(r"\s#\s", line)[0] if content[0].isdigit() else line))
+        number += 1 + whole.count("\r")  # a quoted cell may span lines
     return lines, comments
 
 
@@ -183,7 +195,7 @@ def _split(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return [line]
-    return [cell.strip() for cell in cells]
+    return [" ".join(cell.split()) for cell in cells]
 
 
 def _share_of_numbers(line: str, separator: str) -> float:
@@ -194,8 +206,27 @@ def _share_of_numbers(line: str, separator: str) -> float:
     return (numbers + sum(map(is_missing, cells))) / len(cells)
 
 
-def _above_and_body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
-    """Split at the first row with a number in the first column of numbers. Remarks below the table are dropped."""
+def _rows(lines: _Lines, separator: str) -> list[Row]:
+    rows = (Row(number, _split(line, separator)) for number, line in lines)
+    return [row for row in rows if not all(map(is_missing, row.cells))]
+
+
+def _layout_by_titles(lines: _Lines, required: Sequence[str]) -> tuple[str, list[Row], list[Row]]:
+    """The separator that gives a row with these titles, the rows down to that one, and those below it."""
+    for separator in _SEPARATORS:
+        rows = _rows(lines, separator)
+        for first, row in enumerate(rows[:_LINES_TO_SNIFF], 1):
+            has_titles = set(required) <= set(map(simplified, row.cells))
+            if has_titles and any(is_number(cell) for below in rows[first:] for cell in below.cells):
+                return separator, rows[:first], rows[first:]
+    raise InputError(f"found no rows under the titles {' and '.join(required)}")
+
+
+def _layout_by_numbers(lines: _Lines) -> tuple[str, list[Row], list[Row]]:
+    """The separator that gives the largest share of numbers, the rows above the first row of numbers, and the rest."""
+    sample = [line for _, line in lines[-_LINES_TO_SNIFF:]]
+    separator = max(_SEPARATORS, key=lambda separator: sum(_share_of_numbers(line, separator) for line in sample))
+    rows = _rows(lines, separator)
     number_columns = [[index for index, cell in enumerate(row.cells) if is_number(cell)] for row in rows]
     leading_columns = Counter(columns[0] for columns in number_columns if len(columns) > 1)
     if not leading_columns:
@@ -205,12 +236,11 @@ def _above_and_body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     whole_row = rows[first].cells
     while first and number_columns[first - 1] and _is_faulty_data(rows[first - 1].cells, whole_row, on_top=first == 1):
         first -= 1
-    last = max(at for at, columns in enumerate(number_columns) if columns)
-    return rows[:first], rows[first : last + 1]
+    return separator, rows[:first], rows[first:]
 
 
 def _is_faulty_data(cells: list[str], like: list[str], *, on_top: bool) -> bool:
-    """Whether a row above the first whole one is data too, which must not pass for titles or a count of rows."""
+    """Whether a row above the first complete one is data with a bad cell, and not titles or a count of rows."""
     more_words = _count_words(cells) - _count_words(like)
     if on_top:
         return len(cells) == len(like) and more_words <= 0 and sum(map(bool, cells)) > 1
@@ -241,7 +271,3 @@ def _padded(row: Row, width: int, separator: str) -> Row:
         hint = "; decimal commas need semicolons or tabs between the cells" if separator == "," else ""
         raise InputError(f"line {row.line} has {len(cells)} cells, but the table has {width} columns{hint}")
     return Row(row.line, cells[:width] + [""] * (width - len(cells)))
-
-
-def _has_cells(rows: list[Row], index: int) -> bool:
-    return any(row.cells[index] for row in rows)

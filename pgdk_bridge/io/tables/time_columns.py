@@ -57,6 +57,16 @@ class TimeColumns:
     scales: dict[str, float]
     unit_is_known: bool
 
+    @property
+    def others(self) -> list[int]:
+        """The indices of the columns that hold no time."""
+        return [index for index in range(self.table.width) if index not in self.columns.values()]
+
+    @property
+    def has_durations(self) -> bool:
+        """Whether the rows are intervals, and not samples at one time each."""
+        return bool(self.columns.keys() & {"end", "duration"})
+
     def seconds(self, role: str) -> np.ndarray:
         """The column with this role, in seconds."""
         return self.table.column(self.columns[role]) * self.scales[role]
@@ -128,31 +138,16 @@ def _is_in_bids_seconds(table: Table, columns: dict[str, int]) -> bool:
     """PET-BIDS titles mean seconds, but frames of under a second suggest minutes under borrowed titles."""
     if not table.titles or not any(table.titles[index].lower() in _BIDS_TITLES for index in columns.values()):
         return False
-    if "start" not in columns:
-        return True
-    steps = np.diff(table.column(columns["start"]))
+    steps = np.diff(table.column(columns["start"], missing=True) if "start" in columns else [])
     return not ((steps > 0) & (steps < 0.95)).any()
-
-
-def _name_and_unit(table: Table, index: int) -> tuple[str, str]:
-    """A title's unit stands in brackets, or ends the name, as in start_min, "start in min" and startMin."""
-    name = table.name(index).rstrip(".")  # R turns start[min] into start.min.
-    parts = re.fullmatch(r"(.+?)(?:[ _,/-]+in)?[ _,/.-]+([A-Za-z]+)|(.*[a-z])([A-Z][a-z]+)", name)
-    if parts:
-        stem = parts[1] or parts[3]
-        ending = (parts[2] or parts[4]).lower()
-        if ending in SECONDS_PER:
-            return stem, ending
-    in_brackets = table.unit(index) or ""
-    return name, in_brackets.lower().removeprefix("in ").rstrip(".")
 
 
 def _titled_columns(table: Table) -> tuple[dict[str, int], dict[str, float]]:
     """The index of each time column, and the seconds per unit of those whose title has a unit."""
     columns: dict[str, int] = {}
     stated = {}
-    named = [_name_and_unit(table, index) for index in range(len(table.titles))]
-    # Titles that leave no doubt come first, so that the others can be compared with them.
+    named = [table.name_and_unit(index, SECONDS_PER) for index in range(len(table.titles))]
+    # Unambiguous titles come first, so that the others can be compared with them.
     for index in sorted(range(len(named)), key=lambda index: simplified(named[index][0]) in _AMBIGUOUS_NAMES):
         title = table.titles[index]
         name, unit = named[index]
@@ -160,10 +155,10 @@ def _titled_columns(table: Table) -> tuple[dict[str, int], dict[str, float]]:
         if role is None:
             continue
         may_be_region = simplified(name) in _AMBIGUOUS_NAMES and unit not in SECONDS_PER
-        if may_be_region and not _keeps_pace(table, index, columns):
+        if may_be_region and not _follows_times(table, index, columns):
             continue
         if role in columns:
-            raise InputError(f"the columns {table.titles[columns[role]]!r} and {title!r} mean the same; keep one")
+            raise InputError(f"duplicate columns {table.titles[columns[role]]!r} and {title!r}; keep one")
         columns[role] = index
         if unit in SECONDS_PER:
             stated[role] = SECONDS_PER[unit]
@@ -172,7 +167,7 @@ def _titled_columns(table: Table) -> tuple[dict[str, int], dict[str, float]]:
     return columns, stated
 
 
-def _keeps_pace(table: Table, index: int, time_columns: dict[str, int]) -> bool:
+def _follows_times(table: Table, index: int, time_columns: dict[str, int]) -> bool:
     """Whether each value of a column lies between the times of the rows around it, in some unit of time."""
     role = next((role for role in ("start", "time", "mid", "end") if role in time_columns), None)
     if role is None:

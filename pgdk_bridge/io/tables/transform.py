@@ -1,4 +1,4 @@
-"""A rigid movement, as numbers after a flag or as a matrix in a file."""
+"""A rigid transform, as numbers after a flag or as a matrix in a file."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,7 @@ def read_transform(given: Any) -> np.ndarray:
         given = given.replace(",", " ").split()
     if isinstance(given, str | Path):
         table = read_table(given)
-        given = np.column_stack([table.column(index) for index in range(table.width)])
+        given = table.matrix(range(table.width))
     try:
         values = numbers("it", np.array(given, dtype=np.float64), dtype=np.float64)
     except (TypeError, ValueError):
