@@ -9,11 +9,10 @@ import numpy as np
 from ...core.errors import InputError, warn
 from ...core.files import PathName, about
 from ...core.frames import Frames
-from ...core.units import bq_per_ml
-from ...io.sidecars.units import unit_name
+from ...core.units import SECONDS_PER, bq_per_ml, unit_name
 from ...io.tables.cells import is_zero_or_missing
 from ...io.tables.table import Row, Table, parse_table, simplified
-from ...io.tables.time_columns import SECONDS_PER, TimeColumns, time_columns
+from ...io.tables.time_columns import TimeColumns, time_columns
 from ...io.text import read_text
 from .long_format import one_column_per_region
 
@@ -101,8 +100,7 @@ def has_frames(path: PathName) -> bool:
 
 def unit_factor(given: str, wanted: str) -> float:
     """The factor that converts values from the `given` unit of activity to the `wanted` one."""
-    source = bq_per_ml(unit_name(given))
-    target = bq_per_ml(unit_name(wanted))
+    source, target = (bq_per_ml(unit_name(unit)) for unit in (given, wanted))
     if source and target:
         return source / target
     names = {unit_name(unit).casefold() for unit in (given, wanted)}

@@ -7,14 +7,9 @@ import numpy as np
 
 from ...core.errors import InputError, warn
 from ...core.frames import ROUNDING, Frames
+from ...core.units import SECONDS_PER
 from .table import Table, simplified
 
-SECONDS_PER = (
-    dict.fromkeys(["ms", "msec", "millisecond", "milliseconds"], 1e-3)
-    | dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0)
-    | dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0)
-    | dict.fromkeys(["h", "hr", "hour", "hours"], 3600.0)
-)
 _ROLES = {
     "start": re.compile(r"(frames?|scan)?(times?|t)?(start|begin|onset)s?(times?)?|from"),
     "end": re.compile(r"(frames?|scan)?(times?|t)?(end|stop)s?(times?)?|to"),
