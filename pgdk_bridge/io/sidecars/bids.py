@@ -13,8 +13,9 @@ from ...core.files import PathName, check_output, staged
 from ...core.version import VERSION
 from ..image import DynamicImage, write_nifti
 from ..outputs import check_image_output
-from ..text import read_json
+from ..text import read_json, read_text
 
+BIDS_VERSION = "1.11.1"  # the installed schema may be newer than any that a validator knows
 _TYPE_NAMES = {"string": "text", "number": "a number", "boolean": "true or false"}
 _TYPES = {"string": str, "number": int | float, "boolean": bool}
 _FRAME_KEYS = ("FrameTimesStart", "FrameDuration")  # written from the image's frames
@@ -77,12 +78,12 @@ class Dataset:
         write_nifti(self.image_path, replace(image, sidecar=self.completed(image.sidecar)), overwrite=overwrite)
         description = {
             "Name": "Dynamic PET",
-            "BIDSVersion": _schema().bids_version,
+            "BIDSVersion": BIDS_VERSION,
             "DatasetType": "raw",
             "GeneratedBy": [{"Name": "pgdk-bridge", "Version": VERSION}],
         }
         ignored = self.root / ".bidsignore"
-        lines = ignored.read_text(encoding="utf-8").splitlines() if ignored.is_file() else []
+        lines = read_text(ignored).splitlines() if ignored.is_file() else []
         with staged(self.root) as stage:
             if not (self.root / "dataset_description.json").exists():
                 (stage / "dataset_description.json").write_text(
