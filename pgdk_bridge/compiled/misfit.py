@@ -23,7 +23,7 @@ def misfit_of_run(
         run_scale = np.float32(scale[stop, row] - scale[first, row])
         run_variance = np.float32(variance[stop, row] - variance[first, row])
 
-        # The other frames say how far the fit is off in this voxel anyway.
+        # The voxel's relative bias is estimated from its other frames, and removed.
         whole_activity = np.float32(activity[whole, row])
         other_activity = max(whole_activity - run_activity, np.float32(0.02) * whole_activity)
         bias = max((np.float32(excess[whole, row]) - run_excess) / other_activity, np.float32(-0.8))
@@ -34,7 +34,7 @@ def misfit_of_run(
         run_excess -= shift
         run_variance += shift
 
-        # Taking the variance a third of the way to the data makes z near to normal for skewed, count-like noise.
+        # z = excess / sqrt(variance + excess / 3) is nearly normal for skewed, Poisson-like noise.
         run_variance = max(run_variance + run_excess / np.float32(3), np.float32(0.3) * run_variance)
         z[row] = run_excess / np.sqrt(max(run_variance + other_variance * (ratio * ratio), _TINY))
         share[row] = run_excess / max(run_scale + shift, _TINY)

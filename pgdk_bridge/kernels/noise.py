@@ -1,36 +1,85 @@
-"""The noise of dynamic frames, measured on the frames themselves.
+"""The noise model of dynamic frames, fitted to the frames themselves.
 
-Each frame has counts of its own, so whatever the other frames can predict of it is signal, and the rest is noise.
-Frames are arrays of (rows, frames) here, with one row per foreground voxel of a `Region`.
+Noise is independent between frames, so the residual of a frame's regression on the other frames estimates it.
+Frames are arrays of (n_rows, n_frames) here, with one row per foreground voxel of a `Region`.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .region import Region
 from .slabs import slabs
 
-# Empty tissue still has noise, from randoms and from its neighbours: at least that of this share of the frame's mean.
+# Bounds of the offset. Empty tissue still has noise, from randoms and from its neighbours.
 _LEAST_OFFSET = 0.05
 _LARGEST_OFFSET = 20
-# A square above so many times its expected value is more likely to be signal than noise, and is capped.
+# Squared noise is winsorised at these multiples of its expectation, above which it is more likely to be signal.
 _CAP_IN_FRAME = 12
 _CAP_IN_VOXEL = 30
-# A frame's say in its voxel's noise grows with the squared signal-to-noise ratio there, up to about this value.
-_TRUSTED_SQUARED_SNR = 20
-_SURROUNDINGS_FWHM = 9.4  # voxels
-_PLANE_PRIOR = 30  # a plane is taken to be like its surroundings, as if by so many samples
+_HALF_WEIGHT_SQUARED_SNR = 20  # frame weight in a[v]: SNR^2 / (SNR^2 + 20)
+_VOXEL_FACTOR_FWHM = 9.4  # voxels
+_PLANE_PRIOR = 30  # pseudo-observations that shrink a plane's factor towards 1
 _LEAST_RELATIVE_VARIANCE = 1e-6
 
 
+class NoiseModel(NamedTuple):
+    """Var[v, t] = a[v] b[t] level[v, t], for voxel v and frame t.
+
+    Attributes
+    ----------
+    level
+        The `positive_level` of the expected activity, with this `offset`.
+    of_voxel
+        a, of shape (n_rows, 1). It is smooth, and follows the scanner's sensitivity and the attenuation.
+    of_frame
+        b, of shape (n_frames,). It follows the frame's duration and decay.
+    innovation
+        The matrix (n_frames, n_frames) for which `frames @ innovation` estimates the noise in `frames`.
+    """
+
+    level: np.ndarray
+    offset: float
+    of_voxel: np.ndarray
+    of_frame: np.ndarray
+    innovation: np.ndarray
+
+    @property
+    def dispersion(self) -> np.ndarray:
+        """a b, the variance per unit of level."""
+        return self.of_voxel * self.of_frame
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.dispersion * self.level
+
+    def refitted(self, region: Region, noise: np.ndarray) -> "NoiseModel":
+        """The model of other `noise` at the same level, such as that of the smoothed frames."""
+        return NoiseModel(self.level, self.offset, *_variance_factors(region, noise, self.level), self.innovation)
+
+
+def fit_noise(region: Region, values: np.ndarray, expected: np.ndarray, *, ridge: float) -> NoiseModel:
+    """Fit the model to `values`, which are noisy frames or their residuals, given the `expected` activity.
+
+    `ridge` penalises the regression between frames, which would overfit on few voxels. It is added to a unit diagonal.
+    """
+    innovation = _innovation_matrix(values, positive_level(expected), ridge)
+    noise = values @ innovation
+    del values  # frees a caller's temporary
+    offset = _level_offset(expected, noise)
+    level = positive_level(expected, offset)
+    return NoiseModel(level, offset, *_variance_factors(region, noise, level), innovation)
+
+
 def positive_level(values: np.ndarray, offset: float = _LEAST_OFFSET) -> np.ndarray:
-    """The values without what is negative, plus `offset` times their frame's mean."""
+    """max(values[v, t], 0) + offset * mean_v |values[v, t]|."""
     typical = np.abs(values).mean(0)
-    # A frame that is empty here borrows a trace of the others, so that nothing divides by 0.
+    # The floor keeps the level of an empty frame above 0.
     return np.maximum(values, 0) + offset * np.maximum(typical, 1e-6 * typical.max() + 1e-15)
 
 
-def noise_offset(values: np.ndarray, noise: np.ndarray) -> float:
-    """The offset with which the variance of `noise` is proportional to the `positive_level` of the denoised `values`.
+def _level_offset(values: np.ndarray, noise: np.ndarray) -> float:
+    """Intercept over slope of the squared `noise` against the expected `values`, from the cold and the hot voxels.
 
     After EM the variance follows the activity, and the offset is small. After filtered back projection, cold tissue is
     as noisy as hot.
@@ -48,11 +97,8 @@ def noise_offset(values: np.ndarray, noise: np.ndarray) -> float:
     return float(np.clip(offset, _LEAST_OFFSET, _LARGEST_OFFSET))
 
 
-def innovation_matrix(values: np.ndarray, level: np.ndarray, *, ridge: float) -> np.ndarray:
-    """The matrix M for which `values @ M` is what a regression on the other frames leaves of each frame.
-
-    `ridge` keeps a regression on few voxels from explaining the noise too.
-    """
+def _innovation_matrix(values: np.ndarray, level: np.ndarray, ridge: float) -> np.ndarray:
+    """P / diag(P), for the frames' precision matrix P. Column t gives the residual of frame t on the other frames."""
     weighted = (values / np.sqrt(level.mean(1, keepdims=True))).astype(np.float64)
     products = weighted.T @ weighted
     norms = np.sqrt(products.diagonal())
@@ -62,28 +108,25 @@ def innovation_matrix(values: np.ndarray, level: np.ndarray, *, ridge: float) ->
     return (precision / precision.diagonal()).astype(np.float32)
 
 
-def dispersion(region: Region, noise: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """The variance of `noise` over `level`, as a factor for each frame times a smooth factor for each place.
-
-    The first follows the frame's counts and duration, and the second the scanner's sensitivity and the attenuation.
-    """
+def _variance_factors(region: Region, noise: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit Var noise[v, t] = a[v] b[t] level[v, t] by winsorised means of squares, and return a and b."""
     squares = np.square(noise) / level
     of_frame = squares.mean(0)
     for _ in range(3):
         of_frame = np.minimum(squares, _CAP_IN_FRAME * of_frame).mean(0)
     of_frame = np.maximum(of_frame, _LEAST_RELATIVE_VARIANCE * level.mean(0))
-    evidence = np.empty(len(level), squares.dtype)
-    total_trust = np.empty(len(level), level.dtype)
+    weighted_squares = np.empty(len(level), squares.dtype)
+    total_weight = np.empty(len(level), level.dtype)
     for slab in slabs(len(level), 4 * level[0].nbytes):
-        trust = level[slab] / (level[slab] + _TRUSTED_SQUARED_SNR * of_frame)
-        evidence[slab] = (trust * np.minimum(squares[slab] / of_frame, _CAP_IN_VOXEL)).sum(1)
-        total_trust[slab] = trust.sum(1)
+        weight = level[slab] / (level[slab] + _HALF_WEIGHT_SQUARED_SNR * of_frame)
+        weighted_squares[slab] = (weight * np.minimum(squares[slab] / of_frame, _CAP_IN_VOXEL)).sum(1)
+        total_weight[slab] = weight.sum(1)
     del squares
-    sums = region.blurred_rows(region.spread(np.stack([evidence, total_trust], -1)), _SURROUNDINGS_FWHM)
-    of_place = np.maximum(sums[:, 0] / sums[:, 1], 0.1)
+    sums = region.blurred_rows(region.spread(np.stack([weighted_squares, total_weight], -1)), _VOXEL_FACTOR_FWHM)
+    of_voxel = np.maximum(sums[:, 0] / sums[:, 1], 0.1)
     # Single planes can be far noisier than their surroundings: the scanner's end planes, and the image's faces.
     for plane in np.unravel_index(region.rows, region.shape):
-        found = np.bincount(plane, evidence / of_place) + _PLANE_PRIOR
-        expected = np.bincount(plane, total_trust) + _PLANE_PRIOR
-        of_place *= np.maximum(found / expected, 1)[plane]
-    return of_place[:, None] * of_frame
+        observed = np.bincount(plane, weighted_squares / of_voxel) + _PLANE_PRIOR
+        expected = np.bincount(plane, total_weight) + _PLANE_PRIOR
+        of_voxel *= np.maximum(observed / expected, 1)[plane]
+    return of_voxel[:, None], of_frame

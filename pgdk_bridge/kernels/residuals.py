@@ -7,19 +7,19 @@ import numpy as np
 
 from ..compiled.misfit import misfit_of_run
 from ..operators.blur import FWHM_PER_SIGMA
-from .noise import dispersion, innovation_matrix, noise_offset, positive_level
+from .noise import fit_noise, positive_level
 from .region import Region
 from .slabs import slabs
 
 _VOXELS_PER_COEFFICIENT = 20
-# A voxel's residual may reach this many deviations, plus this many times the mean residual around it.
-_SPECK_DEVIATIONS = 6
+# A voxel's residual is clipped at 6 standard deviations plus 5 times the mean residual of its neighbours.
+_SPIKE_DEVIATIONS = 6
 _SHARPEST_PEAK = 5
 _CENTRE_OF_ONE_VOXEL_BLUR = 1 / np.sqrt(2 * np.pi)
 
 
 class Misfit(NamedTuple):
-    """By how much the data exceed the fit in each row: in standard deviations, and as a share of the fit."""
+    """Data minus fit in each row, of shape (n_rows,): as a z-score, and as a fraction of the fit."""
 
     z: np.ndarray
     share: np.ndarray
@@ -52,7 +52,7 @@ class RunSums:
 
 
 class Residuals:
-    """The data less their fit, smoothed in space, and summed over runs of frames as if they were counts.
+    """Data minus fit, smoothed in space, and summed over runs of frames with weights of 1 / dispersion.
 
     Parameters
     ----------
@@ -63,9 +63,9 @@ class Residuals:
     fwhm
         Of the smoothing, in voxels along each axis of the region.
     least_activity
-        Of shape (n_rows, n_frames). Shares are taken of at least this, where the fit is lower.
+        Of shape (n_rows, n_frames). A floor for the denominator of `Misfit.share`.
     overwrite_fit
-        Whether `fit` may be spoilt, which saves an array of its size.
+        Whether `fit` may be overwritten, which saves an array of its size.
     """
 
     def __init__(
@@ -81,24 +81,22 @@ class Residuals:
         # This is where a build takes the most memory, so each array goes as soon as it has been used.
         smoothed_fit = region.blurred_rows(fit, fwhm)
         residual = np.subtract(data, fit, out=fit if overwrite_fit else None)
-        # A bias that lasts would pass for noise, and hide itself. The unsmoothed residual has more samples to find it.
+        # A persistent bias would inflate the noise and mask itself. The unsmoothed residual has more samples to fit it.
         ridge = _VOXELS_PER_COEFFICIENT * data.shape[1] / len(region.rows)
-        innovation = innovation_matrix(residual[region.rows], positive_level(smoothed_fit), ridge=ridge)
-        voxel_noise = residual[region.rows] @ innovation
-        level = positive_level(smoothed_fit, noise_offset(smoothed_fit, voxel_noise))
-        deviation = np.sqrt(dispersion(region, voxel_noise, level) * level)
-        del voxel_noise
-        _clip_specks(region, residual, deviation)
-        del deviation
+        noise = fit_noise(region, residual[region.rows], smoothed_fit, ridge=ridge)
+        _winsorise_spikes(region, residual, np.sqrt(noise.variance))
         excess = region.blurred_rows(residual, fwhm)
         del residual
-        per_count = dispersion(region, excess @ innovation, level)
+        # Divided by the dispersion, values are like Poisson counts: their variance is their level.
+        dispersion = noise.refitted(region, excess @ noise.innovation).dispersion
+        level = noise.level
+        del noise
         activity = positive_level(smoothed_fit)
         del smoothed_fit
-        scale = None if least_activity is None else RunSums(np.maximum(activity, least_activity) / per_count)
+        scale = None if least_activity is None else RunSums(np.maximum(activity, least_activity) / dispersion)
         for values in (excess, activity, level):
-            values /= per_count
-        del per_count
+            values /= dispersion
+        del dispersion
         self._n_frames = data.shape[1]
         self._excess = RunSums(excess)
         del excess
@@ -110,12 +108,12 @@ class Residuals:
     def of_level(self) -> Misfit:
         """The misfit of the whole scan."""
         excess = self._excess.whole
-        # As for a run, the variance is taken a third of the way to the data.
+        # As for a run, a third of the excess in the variance corrects z for the skewness of counts.
         variance = np.maximum(self._variance.whole + excess / 3, 0.3 * self._variance.whole)
         return Misfit(excess / np.sqrt(np.maximum(variance, 1e-20)), excess / np.maximum(self._scale.whole, 1e-20))
 
     def of_run(self, run: slice) -> Misfit:
-        """The misfit of a run of frames against the voxel's other frames, which takes out that of the level."""
+        """The misfit of a run of frames, after removing the relative bias that the voxel's other frames show."""
         totals = (sums.totals for sums in (self._excess, self._activity, self._scale, self._variance))
         return Misfit(*misfit_of_run(*totals, run.start, run.stop))
 
@@ -127,20 +125,12 @@ class Residuals:
             yield slice(0, self._n_frames), self.of_level()
 
 
-def _clip_specks(region: Region, residual: np.ndarray, deviation: np.ndarray) -> None:
-    """Limit, in place, a residual that stands alone in one voxel. A scanner blurs anything real over its neighbours."""
+def _winsorise_spikes(region: Region, residual: np.ndarray, deviation: np.ndarray) -> None:
+    """Clip, in place, residuals that are confined to one voxel. The scanner's PSF spreads any real signal."""
     own_share = _CENTRE_OF_ONE_VOXEL_BLUR ** np.count_nonzero(region.resolution)
     blurred = region.blurred_rows(residual, FWHM_PER_SIGMA)
     for slab in slabs(len(blurred), 8 * blurred[0].nbytes):
         own = residual[region.rows[slab]]
         around = (blurred[slab] - own_share * own) / max(1 - own_share, 0.1)
-        limit = _SPECK_DEVIATIONS * deviation[slab] + _SHARPEST_PEAK * np.maximum(around * np.sign(own), 0)
+        limit = _SPIKE_DEVIATIONS * deviation[slab] + _SHARPEST_PEAK * np.maximum(around * np.sign(own), 0)
         residual[region.rows[slab]] = np.clip(own, -limit, limit)
-
-
-def _misfit(
-    excess: np.ndarray, activity: np.ndarray, variance: np.ndarray, variance_of_shift: np.ndarray | int
-) -> Misfit:
-    # Taking the variance a third of the way to the data makes z near to normal for skewed, count-like noise.
-    variance = np.maximum(variance + excess / 3, 0.3 * variance) + variance_of_shift
-    return Misfit(excess / np.sqrt(np.maximum(variance, 1e-20)), excess / np.maximum(activity, 1e-20))

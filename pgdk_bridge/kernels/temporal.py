@@ -1,7 +1,7 @@
-"""The temporal step: noisy frames borrow from the time courses that the whole image shares.
+"""The temporal step: shrinkage of each time-activity curve towards its fit by the image's principal components.
 
-Most voxels' curves are mixtures of a few shapes, and noise is not. Each curve is fitted with those shapes, and moves
-towards its fit only where its own data are weak and do not contradict it. Frames are arrays of (rows, frames) here.
+result = fit + w (curve - fit), where w = tolerance / (tolerance + noise variance), and 1 where the residual is
+significant. The tolerance is the variance of the fit's own error. Frames are arrays of (n_rows, n_frames) here.
 """
 
 from typing import Any, NamedTuple
@@ -9,24 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .class_totals import with_totals_kept
-from .noise import dispersion, innovation_matrix, noise_offset, positive_level
+from .noise import NoiseModel, fit_noise, positive_level
 from .region import Region
 from .residuals import RunSums, runs_of_frames
 from .sampling import Sampling
 
-# With fewer frames, noise cannot be told from the shapes.
+# With fewer frames, noise cannot be told from the components.
 FEWEST_FRAMES = 8
-_MOST_SHAPES = 12
-# A shape counts if it holds this many times the variance of the noise.
-_LEAST_VARIANCE = 3.0
-# The share by which a true curve is expected to miss its fit. A value with less noise than that is mostly kept.
-_FIT_ERROR = 0.04
-# A run of frames is kept in part where it differs from the fit by this z, and in full from one more.
+_MOST_COMPONENTS = 12
+_LEAST_EIGENVALUE = 3.0  # of a component that is kept, in units of the noise variance
+_FIT_ERROR = 0.04  # relative standard deviation of a true curve about its fit
+# Soft threshold: w rises linearly from 0 at z = 4 to 1 at z = 5.
 _SIGNIFICANT_Z = 4.0
 _SMOOTHING = 1.2  # FWHM, in units of the resolution
 _TEST_WIDTHS = (_SMOOTHING, 3)  # for small regions, and for organs
 _FINEST_RESOLUTION = 2.0  # voxels
-_MOST_OVER_USUAL = 1.2
+_MOST_OVER_MEDIAN = 1.2  # cap on the share of variance that smoothing leaves in a frame, over its median
 # A bolus is a voxel's peak that is this many times its own late level, and this many times the mean around it.
 _BOLUS_OVER_LATE = 2.5
 _BOLUS_OVER_FRAME = 2.0
@@ -36,7 +34,7 @@ _SURROUNDINGS = 6  # the same
 
 
 class TemporalResult(NamedTuple):
-    """The frames after the step, and the number of shapes that it used: 0 if it left the frames as they were."""
+    """The frames after the step, and the number of components used: 0 if it left the frames as they were."""
 
     frames: np.ndarray
     components: int
@@ -76,96 +74,88 @@ def temporal_facts(components: int) -> dict[str, Any]:
 
 
 def _denoised_curves(region: Region, curves: np.ndarray) -> tuple[np.ndarray, int]:
-    smoothed = _smoothed(region, curves)
-    activity = positive_level(smoothed)
-    noise = curves @ innovation_matrix(curves, activity, ridge=1e-7)
-    offset = noise_offset(smoothed, noise)
-    level = positive_level(smoothed, offset)
-    variance = dispersion(region, noise, level) * level
-    tolerance = np.square(_FIT_ERROR * activity)
-    fit, components = _fit_with_shared_shapes(curves, variance, tolerance)
+    smoothed = _local_mean(region, curves, _SMOOTHING)
+    noise = fit_noise(region, curves, smoothed, ridge=1e-7)
+    variance = noise.variance
+    tolerance = np.square(_FIT_ERROR * positive_level(smoothed))
+    fit, components = _principal_component_fit(curves, variance, tolerance)
     if components == 0:
         return curves, 0
-    # Weights from the noisy values favour those that happen to be low, so they are taken from the first fit.
-    variance *= positive_level(_smoothed(region, fit), offset) / level
-    fit, components = _fit_with_shared_shapes(curves, variance, tolerance)
+    # Weights from the noisy values would bias the fit downwards, so they are taken from the first fit.
+    variance *= positive_level(_local_mean(region, fit, _SMOOTHING), noise.offset) / noise.level
+    fit, components = _principal_component_fit(curves, variance, tolerance)
     residual = curves - fit
     kept = tolerance / (tolerance + variance)
-    kept = np.maximum(kept, _contradictions(region, residual, noise, level))
+    kept = np.maximum(kept, _significance(region, residual, curves @ noise.innovation, noise))
     removed = (1 - kept) * residual
-    # The blood's peak may lose its speckle, but not its mean.
+    # The bolus is denoised, but keeps its local mean.
     is_bolus = _is_bolus(region, smoothed)
-    removed -= is_bolus * _local_mean(region, removed, is_bolus.astype(np.float32), _BOLUS_WIDTH)
+    removed -= is_bolus * _local_mean(region, removed, _BOLUS_WIDTH, is_bolus)
     floor = min(curves.min(), 0)
     denoised = np.maximum(curves - removed, floor)
-    # The mean curve of many voxels is known far better than any of theirs. In weak data the fit has too few shapes to
-    # tell grey from white matter, and would draw their curves together.
+    # The mean curve of a tissue class has little noise, and is restored. With few counts the fit has too few
+    # components to tell grey from white matter, and would shrink their curves together.
     adjustable = np.maximum(denoised, 0) * (1 - kept) * ~is_bolus
     brightness = fit @ (fit.mean(0) / variance.mean(0))
     return with_totals_kept(curves, denoised, adjustable, brightness), components
 
 
-def _smoothed(region: Region, values: np.ndarray) -> np.ndarray:
-    """Smoothed within the foreground, so that its rim is not drawn towards 0."""
-    return _local_mean(region, values, np.ones((len(values), 1), np.float32), _SMOOTHING)
-
-
-def _local_mean(region: Region, values: np.ndarray, inside: np.ndarray, width: float) -> np.ndarray:
-    """The Gaussian-weighted mean of the `values` that are `inside`. `width` is its FWHM in units of the resolution."""
+def _local_mean(region: Region, values: np.ndarray, width: float, inside: np.ndarray | None = None) -> np.ndarray:
+    """The Gaussian-weighted mean over the foreground, or its part `inside`. `width` is the FWHM over the resolution."""
+    inside = np.ones((len(values), 1), bool) if inside is None else inside
     fwhm = width * region.resolution
     sums = region.blurred_rows(region.spread(values * inside), fwhm)
     return sums / np.maximum(region.blurred_rows(region.spread(inside), fwhm), 1e-6)
 
 
-def _fit_with_shared_shapes(curves: np.ndarray, variance: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, int]:
-    """Each curve's most probable mixture of the principal components that stand above the noise, and their number."""
+def _principal_component_fit(curves: np.ndarray, variance: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each curve's posterior mean under probabilistic PCA of the whitened curves, and the number of components."""
     of_frame = variance.mean(0)
     of_voxel = (variance / of_frame).mean(1, keepdims=True)
     scale = np.sqrt(of_frame * of_voxel)
     whitened = (curves / scale).astype(np.float64)
-    variances, shapes = np.linalg.eigh(whitened.T @ whitened / len(whitened))
-    n_shapes = int((variances > _LEAST_VARIANCE).sum())
-    if not 0 < n_shapes < curves.shape[1]:
+    eigenvalues, loadings = np.linalg.eigh(whitened.T @ whitened / len(whitened))
+    rank = int((eigenvalues > _LEAST_EIGENVALUE).sum())
+    if not 0 < rank < curves.shape[1]:
         return curves, 0
-    n_shapes = min(n_shapes, _MOST_SHAPES)
-    # With shapes scaled to their own spread, each coefficient has a prior of unit variance.
-    basis = shapes[:, -n_shapes:] * np.sqrt(variances[-n_shapes:] - 1)
+    rank = min(rank, _MOST_COMPONENTS)
+    # With loadings scaled by sqrt(eigenvalue - 1), each coefficient has a standard normal prior.
+    basis = loadings[:, -rank:] * np.sqrt(eigenvalues[-rank:] - 1)
     weights = np.square(scale) / (variance + tolerance)
     products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-    normal_matrices = (weights @ products).reshape(-1, n_shapes, n_shapes) + np.eye(n_shapes)
+    normal_matrices = (weights @ products).reshape(-1, rank, rank) + np.eye(rank)
     coefficients = np.linalg.solve(normal_matrices, ((whitened * weights) @ basis)[..., None])[..., 0]
-    return (coefficients @ basis.T * scale).astype(np.float32), n_shapes
+    return (coefficients @ basis.T * scale).astype(np.float32), rank
 
 
-def _contradictions(region: Region, residual: np.ndarray, noise: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """From 0 to 1: how surely each value lies in a place and a run of frames whose time course the fit lacks."""
-    inside = np.ones((len(residual), 1), np.float32)
-    sureness = np.zeros(residual.shape[::-1], np.float32)
-    per_voxel = dispersion(region, noise, level).mean(0)
+def _significance(region: Region, residual: np.ndarray, noise: np.ndarray, model: NoiseModel) -> np.ndarray:
+    """From 0 to 1: the soft-thresholded z of the smoothed `residual`, at its largest over scales and runs of frames."""
+    significance = np.zeros(residual.shape[::-1], np.float32)
+    unsmoothed = model.dispersion.mean(0)
     for width in _TEST_WIDTHS:
-        per_count = dispersion(region, _local_mean(region, noise, inside, width), level)
-        # Fast kinetics are as hard to predict as noise, but smoother. True noise shrinks alike in every frame.
-        shrinkage = per_count.mean(0) / per_voxel
-        per_count *= np.minimum(_MOST_OVER_USUAL * np.median(shrinkage) / shrinkage, 1)
-        # A small region that is kept already would otherwise light up the wider test all around it.
-        unexplained = residual * (1 - sureness.T)
-        excess = RunSums(_local_mean(region, unexplained, inside, width) / per_count)
-        expected = RunSums(level / per_count)
+        dispersion = model.refitted(region, _local_mean(region, noise, width)).dispersion
+        # Fast kinetics leak into the noise estimate, but are smooth. Smoothing reduces true noise alike in all frames.
+        reduction = dispersion.mean(0) / unsmoothed
+        dispersion *= np.minimum(_MOST_OVER_MEDIAN * np.median(reduction) / reduction, 1)
+        # A small region that is significant already would make the wider test significant all around it.
+        unexplained = residual * (1 - significance.T)
+        excess = RunSums(_local_mean(region, unexplained, width) / dispersion)
+        expected = RunSums(model.level / dispersion)
         reach = np.ceil(region.resolution * width / 2 - 0.5)
         for run in runs_of_frames(residual.shape[1]):
             z = np.abs(excess[run]) / np.sqrt(np.maximum(expected[run], 1e-20))
             if z.max() > _SIGNIFICANT_Z:
                 around = region.nearby_maximum(np.clip(z - _SIGNIFICANT_Z, 0, 1), reach)
-                np.maximum(sureness[run], around, out=sureness[run])
-    return sureness.T
+                np.maximum(significance[run], around, out=significance[run])
+    return significance.T
 
 
 def _is_bolus(region: Region, smoothed: np.ndarray) -> np.ndarray:
-    """The frames of the blood's peak. Few voxels have it and it is brief, so shared shapes would round it off."""
+    """The frames of the blood's peak. Few voxels have it and it is brief, so the components would flatten it."""
     peak = smoothed.max(1, keepdims=True)
     late = smoothed[:, -(smoothed.shape[1] // 3) :].mean(1, keepdims=True)
     is_brief = peak > _BOLUS_OVER_LATE * late
     # A faint second animal has a bolus too, which stands out only from its own surroundings.
-    surroundings = _local_mean(region, smoothed, np.ones((len(smoothed), 1), np.float32), _SURROUNDINGS)
+    surroundings = _local_mean(region, smoothed, _SURROUNDINGS)
     stands_out = smoothed > _BOLUS_OVER_FRAME * np.minimum(smoothed.mean(0), surroundings)
     return is_brief & stands_out & (smoothed > _NEAR_PEAK * peak)

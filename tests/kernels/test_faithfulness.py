@@ -8,6 +8,7 @@ from scipy import ndimage
 import pgdk_bridge as pb
 from pgdk_bridge.compiled.pair_distances import FEATURES, raise_pair_distances
 from pgdk_bridge.kernels.agreement import check_agreement
+from pgdk_bridge.kernels.noise import fit_noise
 from pgdk_bridge.kernels.region import Region
 from pgdk_bridge.kernels.residuals import Residuals
 from pgdk_bridge.kernels.sampling import sampling_of
@@ -67,6 +68,17 @@ def test_the_peak_of_a_hot_spot_is_no_hole_and_a_speck_goes():
     assert image[14, 14, -1] == pytest.approx(truth[14, 14, -1], rel=0.2)
     assert image[14, 14, -1] == image[12:17, 12:17, -1].max()
     assert image[30, 30, 2] < 0.3 * frames[30, 30, 2]
+
+
+def test_the_noise_model_recovers_a_known_variance():
+    background = 0.1 * STILL[BODY].mean(0)
+    variance = (1 + Y[..., None] / 22) / SECONDS * (STILL + background) / 50
+    frames = STILL + np.random.default_rng(0).normal(size=STILL.shape) * np.sqrt(variance)
+    region = Region(BODY, 9)
+    fitted = fit_noise(region, np.float32(frames - STILL)[BODY], np.float32(STILL[BODY]), ridge=0.1).variance
+    ratio = fitted / variance[BODY]
+    np.testing.assert_allclose(ratio.mean(0), 1, atol=0.2)
+    np.testing.assert_allclose(np.quantile(ratio.mean(1), [0.05, 0.95]), 1, atol=0.15)
 
 
 @pytest.mark.parametrize("noise", ["counts", "the same everywhere"])
