@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from ..core.arrays import to_numpy
@@ -37,7 +36,7 @@ class Guide:
     tissues
         What kernels use: the same, but in a volume without small islands.
     strength
-        Its say in the kernel: 1, or down to 0 if it is out of place.
+        Its weight in the kernel: 1, or down to 0 if it is misregistered.
     facts
         What a record says of it, as plain values.
     """
@@ -208,8 +207,7 @@ def _strength(alignment: GuideOffset, fwhm: float) -> float:
 
 def _better_transform(alignment: GuideOffset, affine: np.ndarray, transform: np.ndarray | None) -> list[float]:
     """The six numbers that would move the guide's file onto the PET, in place of `transform`."""
-    to_world = affine @ np.diag([*1 / voxel_sizes(affine), 1])
-    movement = to_world @ alignment.movement @ np.linalg.inv(to_world)
+    movement = affine @ alignment.movement @ np.linalg.inv(affine)
     if transform is not None:
         movement = movement @ transform
     return (np.round(rigid_parameters(movement), 2) + 0.0).tolist()

@@ -1,6 +1,6 @@
-"""A guide's say in a kernel: it helps to choose the neighbours, and those of the voxel's own tissue weigh more.
+"""A guide in a kernel: a feature of the neighbour search, and a factor exp(-strength d^2 / 2 + tilt d) on each weight.
 
-Rows stay averages of the PET, so none of the guide's values enters it.
+Here d is the two voxels' difference in the guide, in units of a local bandwidth. Rows stay averages of the PET.
 """
 
 import numpy as np
@@ -8,14 +8,14 @@ import numpy as np
 from .guide import Guide, is_volume
 from .region import KernelRows, Region
 
-# Differences in the guide count against its spread within so many FWHM. Its unit and a bias field thus drop out.
+# Differences are scaled by the guide's standard deviation within so many FWHM. Its unit and a bias field cancel.
 _SURROUNDINGS = 10
 _TISSUE_WIDTH = 0.25  # of that spread: the standard deviation of the Gaussian
 _LEAST_SPREAD = 0.5  # of the median spread, so that the texture of an even organ does not pass for tissues
 _LEAST_WIDTH_IN_NOISE = 2
 _BALANCE_SLACK = 0.5  # in widths of the Gaussian
 _BALANCE_STEPS = 4
-# A row keeps the noise of at least this many voxels. A speck in the guide would otherwise be a speck of noise.
+# The least effective sample size of a row. A tiny structure in the guide would otherwise keep all its noise.
 _FEWEST_VOXELS = 16
 MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 _ROWS_PER_BLOCK = 2048
@@ -46,7 +46,7 @@ def guide_rows(region: Region, kernel: KernelRows, guide: Guide | None) -> None:
 
 
 def guide_feature(region: Region, guide: Guide | None) -> np.ndarray | None:
-    """The guide as one more frame of the neighbour search, of shape (region.size,). None if it has no say.
+    """The guide as one more frame of the neighbour search, of shape (region.size,). None if it is not used.
 
     It is in units of its usual spread, times its strength. Where it is unknown it is flat, so the PET alone chooses.
     In a plane a row takes nearly all of its window, and what the guide would leave out, the fit needs.
@@ -60,7 +60,7 @@ def guide_feature(region: Region, guide: Guide | None) -> np.ndarray | None:
 
 
 def _in_region(region: Region, guide: Guide | None) -> np.ndarray | None:
-    """The guide's value in each voxel of the region, or None if it has no say in any row."""
+    """The guide's value in each voxel of the region, or None if it is used in no row."""
     if guide is None or guide.strength == 0:
         return None
     values = region.crop(guide.tissues.reshape(*region.image_shape, 1))[:, 0]

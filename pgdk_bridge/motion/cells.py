@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
+
+from ..core.registration import Blocks, BodyGrid
 
 # Along a shorter axis nothing can be followed, so a thin slab is taken as one plane.
 _FEWEST_VOXELS_ALONG_AXIS = 8
@@ -19,33 +19,13 @@ _AIR_AROUND_BODY = 2  # cells
 _ROOM_TO_MOVE = 4  # cells
 
 
-class Blocks(NamedTuple):
-    """Each block's cell `numbers` in C order, of which not every one `is_used`, and which blocks share a face."""
-
-    numbers: np.ndarray
-    is_used: np.ndarray
-    are_neighbours: np.ndarray
-
-
 @dataclass(frozen=True)
-class Cells:
-    """A grid of two or three axes around the body. Positions on it are in mm from the body's centre.
+class Cells(BodyGrid):
+    """The coarse grid, on which `inside` holds a little air too.
 
-    Attributes
-    ----------
-    steps
-        The matrix (n_axes, n_axes) from a difference of indices to one of positions.
-    centre
-        The indices of the body's centre, of shape (n_axes,).
-    inside
-        The cells of the body and of a little air around it.
-    to_world
-        The rigid matrix (4, 4) from positions, with 0 as the third of a plane, to the mm of the image's affine.
+    `to_world` is the rigid matrix (4, 4) from positions, with 0 as the third of a plane, to the image's mm.
     """
 
-    steps: np.ndarray
-    centre: np.ndarray
-    inside: np.ndarray
     to_world: np.ndarray
 
     @property
@@ -55,49 +35,7 @@ class Cells:
     @property
     def size(self) -> float:
         """The mean side of a cell, in mm."""
-        return float(abs(np.linalg.det(self.steps)) ** (1 / self.n_axes))
-
-    @cached_property
-    def radius(self) -> float:
-        """The root mean square distance of the body from an axis through its centre, in mm."""
-        positions = self.positions(np.argwhere(self.inside))
-        return float(np.sqrt(2 * np.mean(np.square(positions))))
-
-    @cached_property
-    def generators(self) -> np.ndarray:
-        """The small movements (n, n_axes + 1, n_axes + 1): shifts, then turns. Each moves the body by about 1 mm."""
-        n = self.n_axes
-        shifts = np.zeros((n, n + 1, n + 1))
-        shifts[np.arange(n), np.arange(n), n] = 1
-        turns = np.zeros((n * (n - 1) // 2, n + 1, n + 1))
-        for turn, (first, second) in zip(turns, combinations(range(n), 2), strict=True):
-            turn[second, first] = 1 / self.radius
-            turn[first, second] = -1 / self.radius
-        return np.concatenate([shifts, turns])
-
-    def movement(self, steps: np.ndarray) -> np.ndarray:
-        """The pose that these amounts of the `generators` make."""
-        return linalg.expm(np.tensordot(steps, self.generators, 1))
-
-    def steps_between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The amounts of the `generators` that lead from one pose to a nearby one."""
-        flat = self.generators.reshape(len(self.generators), -1)
-        return flat @ np.linalg.solve(first, second).ravel() / np.square(flat).sum(1)
-
-    def travel(self, indices: np.ndarray) -> np.ndarray:
-        """How many cells each generator moves the points (..., n_axes, n), as (..., n_generators, n_axes, n)."""
-        positions = self.steps @ (indices - self.centre[:, None])
-        in_cells = np.linalg.inv(self.steps) @ self.generators[:, :-1]
-        return (in_cells[..., :-1] @ positions[..., None, :, :] + in_cells[..., -1:]).astype(np.float32)
-
-    def positions(self, indices: np.ndarray) -> np.ndarray:
-        return (indices - self.centre) @ self.steps.T
-
-    def in_indices(self, pose: np.ndarray) -> np.ndarray:
-        """A pose of positions as the matrix (n_axes, n_axes + 1) that acts on indices."""
-        to_position = np.eye(self.n_axes + 1)
-        to_position[:-1] = np.column_stack([self.steps, -self.steps @ self.centre])
-        return np.linalg.solve(to_position, pose @ to_position)[:-1]
+        return float(abs(np.linalg.det(self.spacing)) ** (1 / self.n_axes))
 
     def in_world(self, pose: np.ndarray) -> np.ndarray:
         """A pose of positions as a matrix (4, 4) in the mm of the image's affine."""
@@ -106,34 +44,21 @@ class Cells:
         in_space[np.ix_(used, used)] = pose
         return self.to_world @ in_space @ np.linalg.inv(self.to_world)
 
-    def moved_back(self, image: np.ndarray, pose: np.ndarray) -> np.ndarray:
-        """The `image` of a body in this `pose`, as it would be without it."""
-        return ndimage.affine_transform(image, self.in_indices(pose), order=1, mode="nearest")
-
     @cached_property
     def blocks(self) -> Blocks:
         side = (self.inside.sum() / _BLOCKS_IN_BODY[self.n_axes]) ** (1 / self.n_axes)
-        side = max(round(side), _SMALLEST_BLOCK)
         indices = np.argwhere(self.inside)
-        places = (indices - indices.min(0)) // side
-        block_of_cell = np.ravel_multi_index(tuple(places.T), places.max(0) + 1)
-        sizes = np.bincount(block_of_cell)
-        is_used = np.arange(sizes.max()) < sizes[:, None]
-        numbers = np.zeros(is_used.shape, np.intp)
-        numbers[is_used] = np.flatnonzero(self.inside)[np.argsort(block_of_cell, kind="stable")]
-        is_large = sizes >= sizes.max() / 4
-        place_of_block = np.array(np.unravel_index(np.flatnonzero(is_large), places.max(0) + 1)).T
-        are_neighbours = np.abs(place_of_block[:, None] - place_of_block).sum(-1) == 1
-        return Blocks(numbers[is_large], is_used[is_large], are_neighbours)
+        return Blocks(self, indices, (indices - indices.min(0)) // max(round(side), _SMALLEST_BLOCK), least_share=0.25)
 
-    def every_second(self) -> "Cells":
-        """The grid of `image[::2, ::2]`, or of the same along three axes."""
-        return Cells(2 * self.steps, self.centre / 2, self.inside[(slice(None, None, 2),) * self.n_axes], self.to_world)
+    @cached_property
+    def are_neighbours(self) -> np.ndarray:
+        """Which `blocks` share a face, of shape (n_blocks, n_blocks)."""
+        return np.abs(self.blocks.places[:, None] - self.blocks.places).sum(-1) == 1
 
 
 @dataclass(frozen=True)
 class CoarseFrames:
-    """The `images` (n_frames, *cells) are smoothed. `weights` say how much each is worth in a sum of several."""
+    """The `images` (n_frames, *cells) are smoothed. `weights` are their inverse relative variances."""
 
     cells: Cells
     images: np.ndarray
@@ -157,15 +82,15 @@ def coarse_frames(frames: np.ndarray, affine: np.ndarray, body: np.ndarray) -> C
     inside = ndimage.binary_dilation(inside, iterations=_AIR_AROUND_BODY)
     centre = np.zeros(3)
     centre[axes] = np.argwhere(inside).mean(0)
-    directions, steps = np.linalg.qr(affine[:3, axes] * factors[axes], mode="complete")
+    directions, spacing = np.linalg.qr(affine[:3, axes] * factors[axes], mode="complete")
     to_world = np.eye(4)
     to_world[:3, :3] = directions
     to_world[:3, 3] = affine[:3] @ np.append(first + (centre + 0.5) * factors - 0.5, 1)
-    cells = Cells(steps[: len(axes)], centre[axes], inside, to_world)
+    cells = Cells(spacing[: len(axes)], centre[axes], inside, tuple(range(len(axes))), to_world)
 
     sums = np.moveaxis(_cell_sums(frames[box], factors).reshape(*inside.shape, -1), -1, 0)
     sums = np.ascontiguousarray(sums / max(np.abs(sums).max(), np.finfo(np.float32).tiny), np.float32)
-    sigmas = _SIGMA_IN_CELLS[cells.n_axes] * np.minimum(cells.size / np.linalg.norm(cells.steps, axis=0), 2)
+    sigmas = _SIGMA_IN_CELLS[cells.n_axes] * np.minimum(cells.size / np.linalg.norm(cells.spacing, axis=0), 2)
     images = ndimage.gaussian_filter(sums, (0, *sigmas), mode="nearest", truncate=3)
     return CoarseFrames(cells, images, _weights(sums[:, inside], images[:, inside]))
 

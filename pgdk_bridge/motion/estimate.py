@@ -1,20 +1,16 @@
 """A rigid pose for each frame, from the frames themselves."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .cells import Cells, CoarseFrames, coarse_frames
-from .registration import FALSE_ALARM, Match, Registration, fits_better
-from .rough import rough_pose
+from .registration import FALSE_ALARM, Match, can_register, find_pose
 from .stretches import Stretch, poses_of_stretches
 
 # A frame's weight in the template falls by this factor with every further one.
 _MEMORY = 0.8
-# In cells: a movement from which on the search starts again on a coarser grid.
-_FAR = 1.0
 # In cells: how far a head is expected to creep from one frame to the next.
 _USUAL_DRIFT = 0.15
 
@@ -61,8 +57,7 @@ def estimate_poses(frames: np.ndarray, affine: np.ndarray, body: np.ndarray) -> 
 
 def _matched_stretches(coarse: CoarseFrames) -> list[Stretch]:
     """The frames that could be registered, alone or summed, in the order of time."""
-    registration = Registration(coarse.cells)
-    if not registration.is_possible:
+    if not can_register(coarse.cells):
         return []
     waiting = np.flatnonzero(coarse.weights)[::-1].tolist()
     stretches: list[Stretch] = []
@@ -81,7 +76,7 @@ def _matched_stretches(coarse: CoarseFrames) -> list[Stretch]:
                 template = _Template(image, weight)
                 last_frames, group = group, []
             continue
-        match = _search(registration, image, template.image, pose)
+        match = find_pose(coarse.cells, image, template.image, pose)
         if match.is_resolved:
             if not stretches:  # the first match tells as much of the template's pose as of the frame's
                 stretches.append(Stretch(last_frames, pose, match.information, 0 * match.influence))
@@ -94,12 +89,12 @@ def _matched_stretches(coarse: CoarseFrames) -> list[Stretch]:
 
 
 def _likeliest_pose(cells: Cells, neighbours: np.ndarray, match: Match) -> np.ndarray:
-    """Between the `neighbours` pose and the one found. A template that followed every error would wander off."""
-    step = cells.steps_between(neighbours, match.pose)
+    """The posterior mean, given a Gaussian drift from the `neighbours` pose. Else the template would random-walk."""
+    step = cells.step_between(neighbours, match.pose)
     if step @ match.information @ step > special.chdtri(len(step), FALSE_ALARM):
         return match.pose
     of_drift = np.eye(len(step)) / (_USUAL_DRIFT * cells.size) ** 2
-    return neighbours @ cells.movement(np.linalg.solve(match.information + of_drift, match.information @ step))
+    return neighbours @ cells.pose(np.linalg.solve(match.information + of_drift, match.information @ step))
 
 
 def _is_enough_to_start(coarse: CoarseFrames, group: list[int]) -> bool:
@@ -111,7 +106,7 @@ def _is_enough_to_start(coarse: CoarseFrames, group: list[int]) -> bool:
 class _Template:
     """A running mean of the registered frames. It follows the contrast, and remembers enough to show a slow drift.
 
-    `influence` is how far each block has drawn it. Where a tracer spreads, that adds up from frame to frame.
+    `influence` is each block's on its pose, as in `Match`. Where a tracer spreads, it adds up from frame to frame.
     """
 
     def __init__(self, image: np.ndarray, weight: float) -> None:
@@ -124,23 +119,3 @@ class _Template:
         share = np.float32(weight / self._weight)
         self.image = self.image + share * (image - self.image)
         self.influence = self.influence + share * (influence - self.influence)
-
-
-def _search(registration: Registration, image: np.ndarray, template: np.ndarray, start: np.ndarray) -> Match:
-    """A registration that also finds movements larger than the details of the image."""
-    cells = registration.cells
-    match = registration.match(image, template, start)
-    misfit_at_start = match.first_misfit
-    if match.is_resolved and _are_near(cells, start, match.pose):
-        return match
-    rough = rough_pose(cells, image, template, start)
-    if not _are_near(cells, match.pose, rough):
-        far = registration.match(image, template, rough)
-        if far.is_resolved and fits_better(far.misfit, match.misfit):
-            match = far
-    is_credible = _are_near(cells, start, match.pose) or fits_better(match.misfit, misfit_at_start)
-    return replace(match, is_resolved=match.is_resolved and is_credible)
-
-
-def _are_near(cells: Cells, first: np.ndarray, second: np.ndarray) -> bool:
-    return bool(np.linalg.norm(cells.steps_between(first, second)) < _FAR * cells.size)

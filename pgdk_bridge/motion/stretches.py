@@ -79,14 +79,14 @@ def _best_to_compare(cells: Cells, matches: list[Stretch], before: Stretch, afte
 def _as_one(cells: Cells, first: Stretch, second: Stretch) -> Stretch:
     information = first.information + second.information
     share_of_second = _inverse(information) @ second.information
-    pose = first.pose @ cells.movement(share_of_second @ cells.steps_between(first.pose, second.pose))
+    pose = first.pose @ cells.pose(share_of_second @ cells.step_between(first.pose, second.pose))
     influence = first.influence + (second.influence - first.influence) @ share_of_second.T
     return Stretch(first.frames + second.frames, pose, information, influence)
 
 
 def _evidence(cells: Cells, first: Stretch, second: Stretch, *, is_restless: bool) -> float:
-    """Above 1 if the two poses differ by more than their errors, and by enough to matter."""
-    step = cells.steps_between(first.pose, second.pose)
+    """The lesser of chi-squared over its critical value, and the squared distance over the least. Above 1 counts."""
+    step = cells.step_between(first.pose, second.pose)
     if_independent = first.information @ _inverse(first.information + second.information) @ second.information
     by_blocks = _covariance_by_blocks(cells, first, second)
     chi_squared = min(step @ if_independent @ step, step @ _inverse(by_blocks) @ step)
@@ -99,11 +99,11 @@ def _evidence(cells: Cells, first: Stretch, second: Stretch, *, is_restless: boo
 def _covariance_by_blocks(cells: Cells, first: Stretch, second: Stretch) -> np.ndarray:
     """Of the step between two poses, with all that the frames between them have added to it.
 
-    In a smooth image, neighbouring blocks err together and are fewer witnesses than they seem.
+    In a smooth image the errors of neighbouring blocks are correlated, which inflates the jackknife's covariance.
     """
     influence = second.influence - first.influence
     covariance = influence.T @ influence
-    with_neighbours = influence.T @ (cells.blocks.are_neighbours @ influence)
+    with_neighbours = influence.T @ (cells.are_neighbours @ influence)
     along_each_axis = np.trace(_inverse(covariance) @ with_neighbours) / len(covariance) / cells.n_axes
     return covariance * (1 + max(along_each_axis, 0)) ** cells.n_axes
 
