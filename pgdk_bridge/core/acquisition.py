@@ -32,6 +32,10 @@ _HEAVIEST = 700.0  # kg
 _FACTORS_AGREE = 0.02
 _SAME_ACTIVITY = 0.002
 ROUNDED_FACTOR = 0.01
+_HISTORY = (
+    *("corrections", "recon_method", "motion_correction"),
+    *("temporal_denoising", "denoising", "anatomical_guide", "failed_checks"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,15 +168,32 @@ class Acquisition:
         unknown = {name for name in facts if getattr(self, name) is None and name not in self.faults}
         return replace(self, **{name: facts[name] for name in unknown})
 
+    def with_injection(self, time: float, option: str) -> "Acquisition":
+        """This record with the injection time in seconds that the user gives with an `option`, which overrules it."""
+        if self.injection_time is not None and abs(self.injection_time - time) > 0.05:
+            warn(f"InjectionStart is {self.injection_time:g} s, but {time:g} s in {option}, which is used")
+        return replace(self, injection_time=time).resolve(option)
+
+    def with_decay_time(self) -> "Acquisition":
+        """This record for joining: corrected values whose decay time is unknown are taken to refer to time zero."""
+        if not self.is_decay_corrected or self.decay_time is not None or self.is_corrected_to_injection:
+            return self
+        warn("ImageDecayCorrectionTime is missing, so each file without it is taken as corrected to its own time zero")
+        return self.filled_with(decay_time=0.0)
+
     def shifted(self, seconds: float) -> "Acquisition":
         """The same scan on a clock whose time zero lies so many seconds earlier."""
         times = {name: getattr(self, name) for name in ("scan_start", "injection_time", "decay_time")}
         return replace(
             self,
             frames=self.frames and Frames(self.frames.start + seconds, self.frames.duration),
-            time_zero=None if self.time_zero is None else (self.time_zero - seconds) % DAY,
+            time_zero=None if self.time_zero is None else float(self.time_zero - seconds) % DAY,
             **{name: time + float(seconds) for name, time in times.items() if time is not None},
         )
+
+    def history(self) -> "Acquisition":
+        """Only what was done to the image, which also holds for whatever is computed from it."""
+        return Acquisition(**{name: getattr(self, name) for name in _HISTORY})
 
     def check_readable(self, *names: str) -> None:
         """Refuse a sidecar that states one of these attributes in a form that cannot be read."""
@@ -193,7 +214,7 @@ class Acquisition:
         except InputError:
             return HALF_LIVES.get(self.nuclide or "")
 
-    def decay_factors(self, to: float) -> np.ndarray:
+    def decay_factors(self, to: float | None) -> np.ndarray:
         """The factors that make the values corrected for decay to the time `to`.
 
         For corrected values that is exp(rate (decay_time - to)), of shape (1,). For others it is 1 over each frame's
@@ -203,15 +224,15 @@ class Acquisition:
             raise InputError("nothing says whether it is corrected for decay (ImageDecayCorrected)")
         if self.is_decay_corrected and self.decay_time == to:
             return np.ones(1)
+        if to is None or (self.is_decay_corrected and self.decay_time is None):
+            raise InputError("nothing says to which time decay is corrected (ImageDecayCorrectionTime)")
         half_life = self.chosen_half_life()
         if half_life is None:
             raise InputError(
                 f"its decay must be corrected to {to:g} s, but nothing gives the half-life "
                 "(RadionuclideHalfLife or TracerRadionuclide)"
             )
-        if self.is_decay_corrected:
-            if self.decay_time is None:
-                raise InputError("nothing says to which time it is corrected for decay (ImageDecayCorrectionTime)")
+        if self.is_decay_corrected and self.decay_time is not None:
             check_within_reach(np.array([self.decay_time]), to, half_life)
             return np.exp([decay_constant(half_life) * (self.decay_time - to)])
         if self.frames is None:
@@ -231,14 +252,15 @@ def _injection_time(subject: object, known: Acquisition, started: Moment, inject
         return None
     half_life = known.likely_half_life
     if seconds >= (known.frames.end[-1] if known.frames else HOUR):
-        where = "after the end of the scan" if known.frames else "too far after the start of the scan"
+        where = "after the end of the scan" if known.frames else "too late"
     elif seconds < -MOST_HALF_LIVES_OF_UPTAKE * (half_life or DAY):
-        where = f"too far before the scan, by {-seconds / HOUR:.3g} hours"
+        where = "too early"
     else:
         if injected.day is None and half_life and half_life > DAY / 4:
             warn(f"{subject}: the injection has no usable date, and is taken to be within 12 hours of the scan")
         return seconds
-    warn(f"{subject}: the header's injection time lies {where}, so it is left out")
+    hours = f"{seconds / HOUR:.3g} hours from the scan's start"
+    warn(f"{subject}: the header puts the injection {hours}, which is {where}, so it is left out")
     return None
 
 

@@ -61,6 +61,7 @@ KEYS = {
     "anatomical_guide": Key("AnatomicalGuide", _of_type(dict), "an object"),
     "failed_checks": Key("FailedChecks", _sentences, write=list),
 }
+_EMPTY_IF_UNKNOWN = ("is_corrected_to_injection", "corrections", "failed_checks")
 # For a fact whose unit has a key of its own: the unit if that key is missing, and a unit's size in Bq or kg.
 _UNITS: dict[str, tuple[str, Callable[[str], float | None]]] = {
     "dose": ("", becquerels),
@@ -73,7 +74,7 @@ def read_facts(sidecar: Mapping[str, Any]) -> dict[str, Any]:
     facts: dict[str, Any] = {}
     faults = {}
     for name, key in KEYS.items():
-        if (value := sidecar.get(key.name)) in (None, "", "n/a"):
+        if (value := sidecar.get(key.name)) in (None, "", "n/a") or (name == "half_life" and value == 0):
             continue
         if (fact := key.read(value)) is None:
             faults[name] = f"{key.name} in the sidecar must be {key.expected}, found {value!r:.40}"
@@ -86,8 +87,8 @@ def read_facts(sidecar: Mapping[str, Any]) -> dict[str, Any]:
             facts[name] *= size
         else:
             del facts[name]
-            found = f"cannot convert the unit {unit!r:.40} in" if unit else "the sidecar has no"
-            faults[name] = f"{found} {KEYS[name].name}Units"
+            found = f"is {unit!r:.40}, which cannot be converted" if unit else "is missing"
+            faults[name] = f"{KEYS[name].name}Units {found}"
     if isinstance(attenuation := sidecar.get("AttenuationCorrection"), str):
         facts["corrections"] = {"Attenuation": attenuation} | facts.get("corrections", {})
     return facts | {"faults": faults}
@@ -99,7 +100,7 @@ def write_facts(facts: Mapping[str, Any], sidecar: Mapping[str, Any]) -> dict[st
     for name, fact in facts.items():
         key = KEYS[name]
         written.pop(f"{key.name}Units", None)
-        if fact in (None, (), {}) or (name == "is_corrected_to_injection" and not fact):
+        if fact is None or (name in _EMPTY_IF_UNKNOWN and not fact):
             written.pop(key.name, None)
         else:
             written[key.name] = key.write(fact)

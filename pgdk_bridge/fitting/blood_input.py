@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.acquisition import Acquisition
 from ..core.errors import InputError, warn
 from ..core.files import about
 from ..kinetics.model import InputKind, ModelInput
-from .data import FitData
+from .data import FitData, agreed_unit
 from .tables.blood import Quantity, Recording, check_fraction, other_recordings, read_recording, whole_blood_quantity
 from .tables.curves import unit_factor
 
@@ -204,14 +205,11 @@ class _BloodFiles:
         return _Curve(times, means, f"{column}{recording.path.name}")
 
     def _to_unit_of_curves(self, stated: str | None) -> float:
-        given = self._given_unit
-        unit = stated or given
+        unit = agreed_unit(stated, self._given_unit, "--blood-units")
         if unit is None:
             raise InputError(
                 "states no unit of activity, and the result depends on it; give --blood-units, such as kBq/mL"
             )
-        if given and not np.isclose(unit_factor(unit, given), 1):
-            raise InputError(f"its unit is {unit}, but --blood-units says {given}")
         assert self._data.unit is not None
         return unit_factor(unit, self._data.unit)
 
@@ -232,12 +230,12 @@ def _join(curves: list[_Curve]) -> _Curve:
 
 def _decay_to_match(data: FitData) -> float:
     """Blood is corrected for decay to time 0, and the tissue perhaps to another time."""
-    if not data.decay_correction_time:
+    if not data.decay_time:
         return 1.0
-    if data.half_life is None:
+    if data.acquisition.half_life is None:
         raise InputError(
-            f"{data.source.path}: is corrected for decay to {data.decay_correction_time:g} s, but blood to 0 s, and "
+            f"{data.source.path}: is corrected for decay to {data.decay_time:g} s, but blood to 0 s, and "
             "nothing states the half-life; give --half-life in seconds to match them"
         )
-    blood = replace(data.stored_decay, is_corrected=True, reference_time=0.0)
-    return float(blood.factors(data.frames, to=data.decay_correction_time)[0])
+    blood = Acquisition(is_decay_corrected=True, decay_time=0.0, half_life=data.acquisition.half_life)
+    return float(blood.decay_factors(to=data.decay_time)[0])

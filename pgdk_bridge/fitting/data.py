@@ -1,16 +1,16 @@
 """What `pgdk fit` fits: the curves of an image or a table, their timing, their decay state and their regions."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.errors import InputError, muted_warnings, warn
+from ..core.acquisition import Acquisition
+from ..core.clock import Moment
+from ..core.errors import InputError, warn
 from ..core.frames import Frames
-from ..corrections.decay import Decay
 from ..io.image import DynamicImage, is_nifti
 from ..io.images.regions import names_path, read_image_mask
 from ..io.sidecars.inheritance import sidecar_path
@@ -36,6 +36,7 @@ class FitSource:
     units: str | None = None
     decay_corrected: bool | None = None
     half_life: float | None = None
+    injection_time: str | None = None
     weights: str = "duration"
 
     def files(self) -> list[Path]:
@@ -66,18 +67,10 @@ class FitData:
         One row for each voxel or column, corrected for decay.
     frames : Frames
         Those that are fitted, in seconds from the injection.
-    unit : str or None
-        The unit of activity, if it is known.
-    sidecar : mapping
-        The PET-BIDS keys of the image or the table.
-    stored_frames : Frames
-        All frames, in seconds on the files' clock.
-    stored_decay : Decay
-        The state of decay of the stored values.
+    acquisition : Acquisition
+        The facts of the stored values with all their frames, on the files' clock, as the options complete them.
     kept : ndarray of int, shape (n_frames,), or None
         Which of the stored frames are fitted.
-    injection_time : float
-        In seconds on the files' clock.
     image, table : DynamicImage, Table or None
         Whichever was read.
     result_folder : Path or None
@@ -94,12 +87,8 @@ class FitData:
     source: FitSource
     curves: np.ndarray
     frames: Frames
-    unit: str | None
-    sidecar: Mapping[str, Any]
-    stored_frames: Frames
-    stored_decay: Decay
+    acquisition: Acquisition
     kept: np.ndarray | None = None
-    injection_time: float = 0.0
     image: DynamicImage | None = None
     table: Table | None = None
     result_folder: Path | None = None
@@ -109,25 +98,53 @@ class FitData:
     remarks: tuple[str, ...] = ()
 
     @property
-    def decay_correction_time(self) -> float:
-        """The time that `curves` are corrected to, in seconds on the files' clock."""
-        return self.stored_decay.reference_time if self.stored_decay.is_corrected else 0.0
+    def unit(self) -> str | None:
+        """The unit of activity, if it is known."""
+        return self.acquisition.unit
 
     @property
-    def half_life(self) -> float | None:
-        """In seconds, from --half-life or the sidecar. None if neither gives it."""
-        with muted_warnings():  # `ready_to_fit` has given them
-            return self.stored_decay.half_life()
+    def injection_time(self) -> float:
+        """In seconds on the files' clock. If it is not known, time zero stands in, which `assumptions` says."""
+        return self.acquisition.injection_time or 0.0
+
+    @property
+    def decay_time(self) -> float:
+        """The time that `curves` are corrected to, in seconds on the files' clock, with the same stand-in."""
+        return (self.acquisition.is_decay_corrected and self.acquisition.decay_time) or 0.0
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What the fit takes for the facts that nothing states."""
+        known = self.acquisition
+        assumed = []
+        if known.injection_time is None:
+            assumed.append("The injection is taken to be at time 0 of the frames; if it was not, give --injection-time")
+        if known.is_decay_corrected and known.decay_time is None and not known.is_corrected_to_injection:
+            assumed.append("Decay is taken to be corrected to time 0 of the frames")
+        return assumed
+
+    def fitted_acquisition(self) -> Acquisition:
+        """The facts of `curves`, in seconds from the injection."""
+        known = replace(self.acquisition, is_decay_corrected=True)
+        if not self.acquisition.is_decay_corrected:
+            known = replace(known, decay_time=0.0, is_corrected_to_injection=False)
+        elif known.injection_time == 0:  # scanners correct to time zero or to the injection, and here both are one
+            known = known.filled_with(decay_time=0.0)
+        return replace(known.shifted(-self.injection_time), frames=self.frames)
 
     def as_fitted(self, stored: np.ndarray) -> np.ndarray:
         """Stored curves of shape (n, n_stored_frames), cut to the frames that are fitted and corrected for decay."""
         assert self.kept is not None
         curves = stored if len(self.kept) == stored.shape[1] else stored[:, self.kept]
-        if self.stored_decay.is_corrected:
+        if self.acquisition.is_decay_corrected:
             return curves
         frames = Frames(self.frames.start + self.injection_time, self.frames.duration)
-        with muted_warnings():
-            return curves * self.stored_decay.factors(frames, to=0.0).astype(curves.dtype)
+        return curves * self._decay_factors(frames).astype(curves.dtype)
+
+    def _decay_factors(self, frames: Frames) -> np.ndarray:
+        """The factors, of shape (n_frames,), that correct each frame's mean to time 0."""
+        uncorrected = Acquisition(frames=frames, is_decay_corrected=False, half_life=self.acquisition.half_life)
+        return uncorrected.decay_factors(to=0.0)
 
     def has_region(self, name: str) -> bool:
         """Whether a region or a column has exactly this name."""
@@ -184,17 +201,12 @@ class FitData:
         return self.table.column(column)[self.kept]
 
     def _weights_by_counts(self, rows: np.ndarray) -> np.ndarray:
-        if self.half_life is None:
+        if self.acquisition.half_life is None:
             raise InputError(f"--weights counts needs the half-life, which nothing states; give {_HALF_LIFE_HINT}")
         mean = self.mean_curve(rows)
         activity = np.maximum(mean, 0.1 * mean.max())  # a frame before the bolus must not outweigh the others
-        weights = self.frames.duration / activity / decay_factors(self.frames, self.half_life)
+        weights = self.frames.duration / activity / self._decay_factors(self.frames)
         return weights / weights.max()
-
-
-def decay_factors(frames: Frames, half_life: float) -> np.ndarray:
-    """The factors, of shape (n_frames,), that correct each frame's mean to time 0. `half_life` is in seconds."""
-    return Decay(is_corrected=False, stated_half_life=half_life).factors(frames, to=0.0)
 
 
 def names_a_volume(name: str) -> bool:
@@ -204,9 +216,8 @@ def names_a_volume(name: str) -> bool:
 
 def ready_to_fit(stored: FitData) -> FitData:
     """Keep the frames that are wanted, correct them for decay, and count time from the injection."""
-    stored = replace(stored, stored_decay=_without_faulty_half_life(stored.stored_decay))
-    _check_decay_is_known(stored.stored_decay)
-    frames = stored.stored_frames
+    stored = replace(stored, acquisition=_with_options(stored.acquisition, stored.source))
+    frames = stored.frames
     skipped = _skipped_frames(stored.source.skip_frames, len(frames))
     kept = np.setdiff1d(_frames_until(stored.source.until, frames), skipped)
     if not kept.size:
@@ -215,21 +226,16 @@ def ready_to_fit(stored: FitData) -> FitData:
     if skipped:
         spans = ", ".join(f"{frame} ({frames.start[frame]:g} to {frames.end[frame]:g} s)" for frame in skipped)
         remarks += (f"Frames left out: {spans}",)
-    data = replace(
-        stored,
-        unit=_unit(stored),
-        kept=kept,
-        frames=Frames(frames.start[kept] - stored.injection_time, frames.duration[kept]),
-        remarks=remarks,
-    )
+    from_injection = Frames(frames.start[kept] - stored.injection_time, frames.duration[kept])
+    data = replace(stored, kept=kept, frames=from_injection, remarks=remarks)
     return replace(data, curves=data.as_fitted(stored.curves))
 
 
-def _unit(data: FitData) -> str | None:
-    given_unit = data.source.units
-    if data.unit and given_unit and not np.isclose(unit_factor(data.unit, given_unit), 1):
-        raise InputError(f"its unit is {data.unit}, but --units says {given_unit}")
-    return data.unit or given_unit
+def agreed_unit(stated: str | None, given: str | None, flag: str) -> str | None:
+    """The unit that a file states, or else the one that `flag` gives. The two must not differ."""
+    if stated and given and not np.isclose(unit_factor(stated, given), 1):
+        raise InputError(f"its unit is {stated}, but {flag} says {given}")
+    return stated or given
 
 
 def _frames_until(until: float | None, frames: Frames) -> np.ndarray:
@@ -256,25 +262,39 @@ def _skipped_frames(listed: str | None, n_frames: int) -> list[int]:
     return sorted(skipped)
 
 
-def _without_faulty_half_life(decay: Decay) -> Decay:
-    """Curves that are corrected already can be fitted although their file's half-life is in the wrong unit."""
-    if not decay.is_corrected or decay.given_half_life is not None:
-        return decay
-    try:
-        with muted_warnings():
-            decay.half_life()
-    except InputError as error:
-        warn(f"{error}. It is not used")
-        return replace(decay, stated_half_life=None)
-    return decay
-
-
-def _check_decay_is_known(decay: Decay) -> None:
-    if decay.is_corrected is None:
+def _with_options(known: Acquisition, source: FitSource) -> Acquisition:
+    """The facts with the user's options, and with the half-life that is used. A contradiction draws a warning."""
+    if source.injection_time is not None:
+        known = known.with_injection(_given_injection_time(source.injection_time, known), "--injection-time")
+    known.check_readable("injection_time", "decay_time")
+    is_corrected = known.is_decay_corrected if source.decay_corrected is None else source.decay_corrected
+    if is_corrected is None:
         raise InputError(
             "nothing says whether it is corrected for decay; "
             f"give --decay-corrected, or --not-decay-corrected and {_HALF_LIFE_HINT}"
         )
-    half_life = decay.half_life()
-    if not decay.is_corrected and half_life is None:
+    if known.is_decay_corrected not in (None, is_corrected):
+        warn(f"ImageDecayCorrected is {str(known.is_decay_corrected).lower()}, but the option overrules it")
+    try:
+        half_life = known.chosen_half_life(source.half_life)
+    except InputError as error:
+        if not is_corrected or source.half_life is not None:
+            raise
+        warn(f"{error}. It is not used")  # curves that are corrected already can be fitted without it
+        half_life = known.likely_half_life
+    if not is_corrected and half_life is None:
         raise InputError(f"it is not corrected for decay, and nothing states the half-life; give {_HALF_LIFE_HINT}")
+    unit = agreed_unit(known.unit, source.units, "--units")
+    return replace(known, is_decay_corrected=is_corrected, half_life=half_life, unit=unit)
+
+
+def _given_injection_time(text: str, known: Acquisition) -> float:
+    """In seconds on the files' clock, from that number or from a time of day."""
+    if re.fullmatch(r"[+-]?[0-9]{1,9}(\.[0-9]*)?", text):
+        return float(text)
+    injected = Moment.of(text)
+    if injected is None:
+        raise InputError(f"--injection-time must be seconds on the frames' clock, or hh:mm:ss, found {text!r:.40}")
+    if known.time_zero is None:
+        raise InputError("--injection-time is a time of day, but the input states no TimeZero; give it in seconds")
+    return injected.since(Moment(known.time_zero))

@@ -1,21 +1,20 @@
 """Reading the image or the table that `pgdk fit` is given, with its timing, mask and atlas."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..core.acquisition import Acquisition
 from ..core.errors import InputError
 from ..core.files import about
-from ..core.frames import Frames
-from ..corrections.decay import Decay
 from ..io.image import DynamicImage
 from ..io.images.regions import read_atlas, read_image_mask
 from ..io.sidecars.converters import in_bids_words
 from ..io.sidecars.given_timing import with_timing
 from ..io.sidecars.inheritance import read_sidecar
-from ..io.tables.timing import read_timing, timing_sidecar
+from ..io.tables.timing import is_json_timing, json_timing, read_timing
 from ..readers.contract import Content
 from ..readers.loading import is_nifti_folder, is_readable, load_image
 from ..readers.other_formats import refuse_known_format
@@ -45,20 +44,22 @@ def _from_table(source: FitSource) -> FitData:
     if source.frames:
         frames = read_timing(source.frames, time_unit=source.time_unit, assume_seconds=False)
         table = read_curves(source.path, frames=frames)
-        sidecar = timing_sidecar(source.frames)
+        if is_json_timing(source.frames):
+            sidecar = json_timing(source.frames)[2]
     else:
         table = read_curves(source.path, time_unit=source.time_unit)
     with about(source.path):
-        sidecar |= in_bids_words(read_sidecar(source.path), table.frames.start[0])
+        sidecar |= in_bids_words(source.path, read_sidecar(source.path), table.frames)
+    known = Acquisition.from_bids(sidecar, table.frames)
     regions = [Roi(name, np.array([row])) for row, name in enumerate(table.names) if name != source.weights]
     left_out = [title for title in table.left_out if title != source.weights]
     more = ", ..." if len(left_out) > _MOST_COLUMNS_IN_REMARK else ""
     remark = f"Columns that are not taken for curves: {', '.join(left_out[:_MOST_COLUMNS_IN_REMARK])}{more}"
-    return _stored(
-        source,
-        table.values,
-        table.frames,
-        sidecar | ({"Units": table.unit} if table.unit else {}),
+    return FitData(
+        source=source,
+        curves=table.values,
+        frames=table.frames,
+        acquisition=replace(known, unit=table.unit or known.unit),
         table=table.table,
         regions=regions,
         remarks=(remark,) if left_out else (),
@@ -78,11 +79,11 @@ def _from_image(source: FitSource) -> FitData:
     if source.atlas:
         labels, names = read_atlas(source.atlas, image)
         regions = [Roi(name, np.flatnonzero(labels == label)) for label, name in names.items()]
-    return _stored(
-        source,
-        image.data.reshape(-1, image.data.shape[-1]),
-        image.frames,
-        image.sidecar,
+    return FitData(
+        source=source,
+        curves=image.data.reshape(-1, image.data.shape[-1]),
+        frames=image.frames,
+        acquisition=image.acquisition,
         image=image,
         result_folder=path.parent if path.name == _RESULT_IMAGE else None,
         mask=np.flatnonzero(read_image_mask(source.mask, image)) if source.mask else None,
@@ -102,25 +103,3 @@ def _load_image(path: Path, source: FitSource) -> DynamicImage:
         return image
     with about(path):
         return with_timing(image, source.frames, time_unit=source.time_unit)
-
-
-def _stored(source: FitSource, curves: np.ndarray, frames: Frames, sidecar: Mapping[str, Any], **rest: Any) -> FitData:
-    with about(source.path):
-        return FitData(
-            source=source,
-            curves=curves,
-            frames=frames,
-            unit=str(sidecar["Units"]) if sidecar.get("Units") else None,
-            sidecar=sidecar,
-            stored_frames=frames,
-            stored_decay=Decay.of(sidecar, is_corrected=source.decay_corrected, half_life=source.half_life),
-            injection_time=_injection_time(sidecar),
-            **rest,
-        )
-
-
-def _injection_time(sidecar: Mapping[str, Any]) -> float:
-    value = sidecar.get("InjectionStart", 0)
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e15:
-        raise InputError(f"InjectionStart in the sidecar must be a number of seconds, found {value!r}")
-    return float(value)

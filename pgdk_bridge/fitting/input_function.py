@@ -9,7 +9,7 @@ from ..core.errors import InputError, warn
 from ..core.files import about
 from ..kinetics.model import InputKind, ModelInput
 from .blood_input import missed_bolus, sampled_input
-from .data import FitData, names_a_volume
+from .data import FitData, agreed_unit, names_a_volume
 from .tables.curves import has_frames, read_curves, unit_factor
 
 _TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".crv", ".dft", ".tac", ".voistat")
@@ -119,7 +119,7 @@ def _from_region(name: str, flag: str, data: FitData) -> FitInput:
 
 def _from_own_table(path: Path, column: str | None, kind: InputKind, given_unit: str | None, data: FitData) -> FitInput:
     """A curve over the same frames, which is taken to be in the same state of decay as the others."""
-    table = read_curves(path, frames=data.stored_frames)
+    table = read_curves(path, frames=data.acquisition.frames)
     with about(path):
         names = [name for name in table.names if column is None or name.casefold() == column.casefold()]
         if len(names) != 1:
@@ -127,9 +127,7 @@ def _from_own_table(path: Path, column: str | None, kind: InputKind, given_unit:
                 f"has the curves {', '.join(table.names[:20])}; name one, as in --{kind.flag} {path}:{table.names[0]}"
             )
         values = table.values[table.names.index(names[0])]
-        if table.unit and given_unit and not np.isclose(unit_factor(table.unit, given_unit), 1):
-            raise InputError(f"its unit is {table.unit}, but --blood-units says {given_unit}")
-        unit = table.unit or given_unit
+        unit = agreed_unit(table.unit, given_unit, "--blood-units")
         if unit and data.unit:
             values = values * unit_factor(unit, data.unit)
         elif unit or data.unit:

@@ -57,9 +57,9 @@ class FitOutcome:
 
     @property
     def remarks(self) -> list[str]:
-        """Lines for the terminal: what was left out, which input was used, and what the model settled."""
+        """Lines for the terminal: what was left out or assumed, which input was used, and what the model settled."""
         input_line = [f"Input: {self.fit_input.description}"] if self.fit_input.description else []
-        return [*self.data.remarks, *input_line, *self.prepared.remarks]
+        return [*self.data.remarks, *self.data.assumptions, *input_line, *self.prepared.remarks]
 
     @property
     def notes(self) -> list[str]:

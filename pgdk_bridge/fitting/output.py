@@ -4,18 +4,19 @@ import csv
 import json
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..core.bids_keys import timing_keys
 from ..core.errors import InputError
 from ..core.files import staged
 from ..core.outputs import check_replaceable, is_among
 from ..core.version import VERSION
-from ..io.image import timing_keys, write_volume
+from ..io.image import write_volume
 from ..io.tables.table import inert
 from ..io.text import read_json
 from ..kinetics.model import InputKind
@@ -66,16 +67,13 @@ class FitFolder:
             _picture(outcome, volumes).savefig(stage / "fit.png", dpi=100)
 
     def _earlier_files(self) -> list[str]:
-        """The files that the folder's fit.json lists. Release 0.1.0 listed only the units of its maps."""
+        """The files that the folder's fit.json lists."""
         record: dict[str, Any] = {}
         with suppress(InputError):
             record = read_json(self.path / "fit.json")
-        if not str(record.get("software")).startswith("pgdk-bridge") or not isinstance(record.get("units"), dict):
-            return []
         listed = record.get("files")
-        if not isinstance(listed, list):
-            has_maps = (self.path / "flags.json").is_file()
-            listed = _file_names(record["units"] if has_maps else ())
+        if not str(record.get("software")).startswith("pgdk-bridge") or not isinstance(listed, list):
+            return []
         return [file.name for file in self.path.iterdir() if file.name in listed]
 
 
@@ -84,7 +82,8 @@ def _file_names(maps: Iterable[str]) -> list[str]:
 
 
 def _sidecar(outcome: FitOutcome, name: str) -> dict[str, Any]:
-    sidecar = {"Description": outcome.maps[name].title, "Units": outcome.unit(name), "ModelName": outcome.model.title}
+    described = replace(outcome.data.acquisition.history(), unit=outcome.unit(name))
+    sidecar = {"Description": outcome.maps[name].title, "ModelName": outcome.model.title, **described.to_bids()}
     if note := outcome.note(name):
         sidecar["Comments"] = note
     return sidecar
@@ -167,6 +166,7 @@ def _region_labels(outcome: FitOutcome) -> list[str]:
 
 def _record(outcome: FitOutcome) -> dict[str, Any]:
     weights = outcome.problem.weights
+    known = outcome.data.acquisition
     return {
         "format_version": FORMAT_VERSION,
         "software": f"pgdk-bridge {VERSION}",
@@ -174,9 +174,11 @@ def _record(outcome: FitOutcome) -> dict[str, Any]:
         "options": asdict(outcome.data.source),
         **outcome.settings,
         "input": outcome.fit_input.description or None,
-        "decay": "corrected before the fit" if outcome.data.stored_decay.is_corrected else "corrected by the fit",
-        "half_life": outcome.data.half_life,
-        "injection_time": outcome.data.injection_time,
+        "decay": "corrected before the fit" if known.is_decay_corrected else "corrected by the fit",
+        "half_life": known.half_life,
+        "injection_time": known.injection_time,
+        "acquisition": known.to_bids(),
+        "assumptions": outcome.data.assumptions,
         "replicates": outcome.uncertainty.n_replicates,
         "osem_settings": dict(outcome.uncertainty.osem_settings) or None,
         "notes": outcome.notes,

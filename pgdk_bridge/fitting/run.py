@@ -65,6 +65,8 @@ def run_fit(
         with about(source.path):
             doubts = check_length(stored.frames, model)
             data = ready_to_fit(stored)
+        for check in data.acquisition.failed_checks:
+            warn(f"{source.path} failed a check when it was made: {check}")
         fit_input = read_input(data, model.input, input_name, blood_units)
         folder = replace(folder, inputs=[*folder.inputs, *fit_input.files])
         folder.check(maps=() if data.image is None else (*model.maps, "flags"))

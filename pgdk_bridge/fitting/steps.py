@@ -28,9 +28,7 @@ def pose_problem(data: FitData, fit_input: FitInput, rows: np.ndarray) -> FitPro
         is_in_input=np.isin(rows, fit_input.rows),
         is_whole_image=data.image is not None and data.mask is None and data.labels is None,
         voxels=voxels,
-        sidecar=data.sidecar,
-        decay_corrected_to=data.decay_correction_time - data.injection_time,
-        half_life=data.half_life,
+        acquisition=data.fitted_acquisition(),
     )
 
 

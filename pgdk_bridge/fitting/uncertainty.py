@@ -126,7 +126,7 @@ def assess(refit: Refit, map_names: list[str]) -> FitUncertainty:
 
 def _shares_noise(data: FitData) -> bool:
     """Whether a kernel made the image, so that its frames no longer have independent noise."""
-    if "Denoising" in data.sidecar or _KERNEL_METHOD.search(str(data.sidecar.get("ReconMethodName", ""))):
+    if data.acquisition.denoising is not None or _KERNEL_METHOD.search(data.acquisition.recon_method or ""):
         return True
     folder = data.result_folder  # another package's method may have any name
     return folder is not None and (folder / "run.yaml").is_file() and (folder / "kernel.npz").is_file()
@@ -143,8 +143,8 @@ def _se_note(errors: list[str], found: FitUncertainty) -> str:
 
 
 def _replicate_files(data: FitData) -> list[Path]:
-    stated = data.sidecar.get("Replicates")
-    if not isinstance(stated, int) or stated < 1 or "Denoising" in data.sidecar:
+    stated = data.image and data.image.sidecar.get("Replicates")
+    if not isinstance(stated, int) or stated < 1 or data.acquisition.denoising is not None:
         return []
     if data.result_folder is None:
         warn(f"{data.source.path}: was made with replicates, but only pet.nii.gz in its result folder leads to them")

@@ -17,21 +17,18 @@ from ..core.bids_keys import timing_keys as timing_keys
 from ..core.errors import InputError, warn
 from ..core.files import PathName, about, check_output, existing_file, staged
 from ..core.frames import Frames
-from ..corrections.decay import Decay, earlier_time_by_factors, to_one_time, warn_of_other_factors
+from ..core.units import SECONDS_PER
 from .images.nifti_forms import MM_PER_UNIT, NiftiForms
 from .images.threaded_gzip import open_gzip
-from .sidecars.converters import in_bids_words
+from .sidecars.converters import APPLIED_DECAY_KEYS, decay_states, in_bids_words, with_other_times_shifted
 from .sidecars.inheritance import read_sidecar, sidecar_paths
 from .sidecars.inheritance import sidecar_path as sidecar_path
-from .sidecars.sidecar_timing import PER_FRAME_KEYS, TIMING_KEYS, is_in_order, timing_of
+from .sidecars.sidecar_timing import TIMING_KEYS, is_in_order, lacks_start, timing_of, with_timing_keys
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
 MAX_VALUES = 2**32
 _GZIP_MOST_SHRINKS = 1100
 _SCANNER = 1
-_DECAY_KEYS = ("ImageDecayCorrected", "ImageDecayCorrectionTime")
-_TIME_UNIT_KEYS = ("FrameTimesStartUnits", "FrameDurationUnits")  # outdated once the times are in seconds
-_SECONDS_PER_UNIT = {"msec": 1e-3, "usec": 1e-6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +75,11 @@ class DynamicImage:
         """The frames and the sidecar's facts as a typed record. It is read from those two each time."""
         return Acquisition.from_bids(self.sidecar, self.frames)
 
-    def with_acquisition(self, acquisition: Acquisition) -> "DynamicImage":
-        """This image with other frames and facts. The sidecar keeps the keys that the record does not cover."""
-        sidecar = acquisition.to_bids(self.sidecar) | (timing_keys(acquisition.frames) if acquisition.frames else {})
-        return replace(self, frames=acquisition.frames, sidecar=sidecar)
+    def with_acquisition(self, acquisition: Acquisition | None = None, **facts: Any) -> "DynamicImage":
+        """This image with another record, or with other `facts` in its own. The sidecar keeps its remaining keys."""
+        known = replace(acquisition or self.acquisition, **facts)
+        sidecar = known.to_bids(self.sidecar) | (timing_keys(known.frames) if known.frames else {})
+        return replace(self, frames=known.frames, sidecar=sidecar)
 
 
 def is_nifti(path: PathName) -> bool:
@@ -134,7 +132,7 @@ def read_nifti(path: PathName, *, exact: bool = False) -> DynamicImage:
     """A NIfTI file, with the sidecars that apply to it. `exact` is as for `read_volume`."""
     data, affine = read_volume(path, exact=exact)
     header: Any = nib.load(path).header
-    time_step = float(header["pixdim"][4]) * _SECONDS_PER_UNIT.get(header.get_xyzt_units()[1], 1)
+    time_step = float(header["pixdim"][4]) * SECONDS_PER.get(header.get_xyzt_units()[1], 1)
     image = with_sidecar(data, affine, sidecar_path(path))
     space = int(header["sform_code"]) or int(header["qform_code"]) or _SCANNER
     forms = NiftiForms.of(header, affine)
@@ -162,54 +160,49 @@ def with_facts(data: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any], *,
                 warn(f"{source}: the volumes are not stored in order of time, and are sorted by their start times")
         except InputError as error:
             image = replace(image, timing_problem=str(error))
-            is_one_of_a_series = data.shape[-1] == 1 and "FrameTimesStart" not in sidecar
-            if not is_one_of_a_series:
+            if data.shape[-1] > 1 or not lacks_start(sidecar):
                 warn(f"{error}. The image is read without timing")
     with about(source):
-        first_start = image.frames.start[0] if image.frames else 0.0
-        image = _with_one_decay_time(replace(image, sidecar=in_bids_words(image.sidecar, first_start)))
-    if image.frames is None:
-        return image
-    warn_of_other_factors(image.sidecar, image.frames)
-    # START means the start of the series, which may lie before the first frame that was converted.
-    time = earlier_time_by_factors(image.sidecar, image.frames) if sidecar.get("DecayCorrection") == "START" else None
-    if time is None:
-        return image
-    if "ImageDecayCorrectionTime" in sidecar:
-        warn(f"{source}: its decay factors correct to {time:g} s, but ImageDecayCorrectionTime differs and is obeyed")
-        return image
-    return replace(image, sidecar=image.sidecar | {"ImageDecayCorrectionTime": time})
+        return _with_one_decay_time(replace(image, sidecar=in_bids_words(source, image.sidecar, image.frames)))
 
 
 def in_order_of_time(image: DynamicImage, frames: Frames, order: np.ndarray) -> DynamicImage:
     """The image with these frames, and with its volumes and per-frame lists taken in this `order`."""
-    sidecar = {key: value for key, value in image.sidecar.items() if key not in _TIME_UNIT_KEYS}
-    if is_in_order(order):
-        return replace(image, frames=frames, sidecar=sidecar | timing_keys(frames))
-    for key in (*PER_FRAME_KEYS, *_DECAY_KEYS):
-        if isinstance(sidecar.get(key), list) and len(sidecar[key]) == len(order):
-            sidecar[key] = [sidecar[key][index] for index in order]
-    data = np.take(image.data, order, axis=-1)
-    return replace(image, data=data, frames=frames, sidecar=sidecar | timing_keys(frames), stored_order=order)
+    image = replace(image, frames=frames, sidecar=with_timing_keys(image.sidecar, frames, order))
+    return image if is_in_order(order) else replace(image, data=np.take(image.data, order, axis=-1), stored_order=order)
+
+
+def shifted(image: DynamicImage, seconds: float) -> DynamicImage:
+    """The image on a clock whose time zero lies so many seconds earlier."""
+    if not seconds:
+        return image
+    image = replace(image, sidecar=with_other_times_shifted(image.sidecar, seconds))
+    return image.with_acquisition(image.acquisition.shifted(seconds))
+
+
+def corrected_for_decay(image: DynamicImage, factors: np.ndarray, time: float | None) -> DynamicImage:
+    """The image times the `factors`, of shape (n_frames,) or (1,), that correct it for decay to this time."""
+    if (factors != 1).any():
+        sidecar = {key: value for key, value in image.sidecar.items() if key not in APPLIED_DECAY_KEYS}
+        image = replace(image, data=image.data * factors.astype(np.float32), sidecar=sidecar)
+    return image.with_acquisition(is_decay_corrected=True, decay_time=time)
 
 
 def _with_one_decay_time(image: DynamicImage) -> DynamicImage:
     """Where the decay keys are lists with a value per frame, bring all frames to the time of the first."""
-    per_frame = {key: image.sidecar[key] for key in _DECAY_KEYS if isinstance(image.sidecar.get(key), list)}
-    if not per_frame:
+    states = decay_states(image.sidecar, image.data.shape[-1])
+    if not states:
         return image
-    n_frames = image.data.shape[-1]
-    for key, values in per_frame.items():
-        if len(values) != n_frames:
-            raise InputError(f"{key} lists {len(values)} frame(s), but the image has {n_frames}")
-    of_frames = [image.sidecar | {key: values[n] for key, values in per_frame.items()} for n in range(n_frames)]
-    decays = [Decay.of(sidecar) for sidecar in of_frames]
-    corrected = [decay for decay in decays if decay.is_corrected]
-    if all(decay.is_corrected is False for decay in decays):
-        return replace(image, sidecar=of_frames[0])
-    time = (corrected or decays)[0].reference_time
-    data, sidecar = to_one_time(image.data, image.frames, of_frames[0], decays, time)
-    return replace(image, data=data, sidecar=sidecar)
+    records = []
+    for index, state in enumerate(states):
+        frame = image.frames and Frames(image.frames.start[index], image.frames.duration[index])
+        records.append(Acquisition.from_bids(image.sidecar | state, frame).with_decay_time())
+        records[-1].check_readable("decay_time")
+    image = replace(image, sidecar=image.sidecar | states[0])
+    if all(known.is_decay_corrected is False for known in records):
+        return image
+    time = next((known.decay_time for known in records if known.is_decay_corrected), None)
+    return corrected_for_decay(image, np.concatenate([known.decay_factors(time) for known in records]), time)
 
 
 def check_nifti_output(path: PathName, *, overwrite: bool) -> None:

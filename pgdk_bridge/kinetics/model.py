@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.acquisition import Acquisition
 from ..core.frames import Frames
 from ..core.options import Options
 
@@ -95,12 +96,9 @@ class FitProblem:
         True if neither a mask nor an atlas limits the voxels, so that any organ may be among them.
     voxels : Voxels or None
         None for a table.
-    sidecar : mapping
-        The PET-BIDS keys of the image, such as "InjectedRadioactivity". Empty for a table.
-    decay_corrected_to : float
-        The time to which the curves are corrected for decay, in seconds from the injection.
-    half_life : float or None
-        The isotope's half-life in seconds, if it is known.
+    acquisition : Acquisition
+        The facts of `curves`, such as the dose, the half-life and the time to which decay is corrected, in seconds from
+        the injection. Its `injection_time` is 0, or None if the input does not state it and time zero stands in.
     """
 
     curves: np.ndarray
@@ -111,9 +109,7 @@ class FitProblem:
     is_in_input: np.ndarray
     is_whole_image: bool
     voxels: Voxels | None = None
-    sidecar: Mapping[str, Any] = field(default_factory=dict)
-    decay_corrected_to: float = 0.0
-    half_life: float | None = None
+    acquisition: Acquisition = field(default_factory=Acquisition)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.errors import InputError, warn
+from ..core.acquisition import Acquisition
+from ..core.bids_keys import KEYS
+from ..core.errors import InputError, muted_warnings, warn
 from ..core.frames import Frames
 from ..core.options import Options, option
 from ..core.units import becquerels, bq_per_ml
@@ -14,7 +16,6 @@ from .model import FitProblem, InputKind, KineticModel, Map, PreparedFit
 
 _MAPS = {"suvr": Map("Ratio to the reference region", "1"), "suv": Map("Standardised uptake value", "g/mL")}
 _UNITS_OF_SUV = ("suv", "suvbw", "g/ml")
-_WEIGHT_KEYS = ("BodyWeight", "PatientWeight")
 # Times that were rounded may miss an edge of the window by this much.
 _SLACK_S = 1.0
 # A dose or a weight in the wrong unit is wrong by a factor of 1000, and takes the SUV out of this range.
@@ -120,6 +121,7 @@ def _seconds_in_window(problem: FitProblem, start: float, end: float) -> np.ndar
 
 
 def _scale_to_suv(problem: FitProblem, options: SUVOptions) -> _Scale:
+    """SUV = concentration [Bq/mL, corrected to the injection] x body weight [g] / dose [Bq]."""
     if problem.unit is None:
         raise InputError("SUV needs the unit of activity; give --units, such as Bq/mL")
     if problem.unit.casefold() in _UNITS_OF_SUV:
@@ -129,63 +131,48 @@ def _scale_to_suv(problem: FitProblem, options: SUVOptions) -> _Scale:
     concentration = bq_per_ml(problem.unit)
     if concentration is None:
         raise InputError(f"cannot convert {problem.unit} to Bq/mL; SUV needs a calibrated concentration")
-    dose = _dose_in_bq(problem.sidecar, options)
-    weight = _weight_in_kg(problem.sidecar, options)
-    factor = concentration * _decay_to_injection(problem) * 1000 * weight / dose
+    known = problem.acquisition
+    dose = _given_dose(options) or _stated(known, "dose", "the injected dose", "--dose in MBq")
+    weight = options.body_weight or _stated(known, "body_weight", "the body weight", "--body-weight in kg")
+    factor = concentration * _decay_to_injection(known) * 1000 * weight / dose
     remark = f"SUV: for {dose / 1e6:.4g} MBq at the injection and {weight:g} kg"
     return _Scale(factor, {"dose_in_bq": dose, "body_weight_in_kg": weight}, remark)
 
 
-def _dose_in_bq(sidecar: Mapping[str, Any], options: SUVOptions) -> float:
-    if options.dose is not None:
-        dose = options.dose
-        unit = options.dose_units or "MBq"
-    elif options.dose_units is not None:
-        raise InputError("--dose-units goes with --dose")
-    else:
-        dose = _positive_number(sidecar, "InjectedRadioactivity", what="the injected dose", flag="--dose in MBq")
-        unit = str(sidecar.get("InjectedRadioactivityUnits", ""))
-        if not unit:
-            raise InputError("the sidecar has no InjectedRadioactivityUnits for its dose; give --dose in MBq")
-    size = becquerels(unit)
+def _given_dose(options: SUVOptions) -> float | None:
+    """In Bq."""
+    if options.dose is None:
+        if options.dose_units is not None:
+            raise InputError("--dose-units goes with --dose")
+        return None
+    size = becquerels(unit := options.dose_units or "MBq")
     if size is None:
         raise InputError(f"cannot convert the dose's unit {unit!r} to Bq; it must be an activity, such as MBq or mCi")
-    return dose * size
+    return options.dose * size
 
 
-def _weight_in_kg(sidecar: Mapping[str, Any], options: SUVOptions) -> float:
-    if options.body_weight is not None:
-        return options.body_weight
-    key = next((key for key in _WEIGHT_KEYS if key in sidecar), _WEIGHT_KEYS[0])
-    weight = _positive_number(sidecar, key, what="the body weight", flag="--body-weight in kg")
-    unit = sidecar.get(f"{key}Units", "kg")
-    if unit not in ("kg", "g"):
-        raise InputError(f"cannot convert {key}Units {unit!r} to kg; give --body-weight in kg")
-    return weight / 1000 if unit == "g" else weight
+def _stated(known: Acquisition, name: str, what: str, remedy: str) -> float:
+    if (fact := getattr(known, name)) is None:
+        cause = known.faults.get(name, f"the input states no {KEYS[name].name}")
+        raise InputError(f"SUV needs {what}, but {cause}; give {remedy}")
+    return fact
 
 
-def _positive_number(sidecar: Mapping[str, Any], key: str, *, what: str, flag: str) -> float:
-    if key not in sidecar:
-        raise InputError(f"SUV needs {what}, and no sidecar has {key}; give {flag}")
-    value = sidecar[key]
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < np.inf:
-        raise InputError(f"SUV needs {what}, but {key} in the sidecar is {value!r}; give {flag}")
-    return float(value)
-
-
-def _decay_to_injection(problem: FitProblem) -> float:
+def _decay_to_injection(known: Acquisition) -> float:
     """The factor that corrects the curves to the time of the injection, at which the dose is stated."""
-    offset = problem.decay_corrected_to
-    if offset == 0:
+    if known.is_corrected_to_injection and known.injection_time is None:
         return 1.0
-    if problem.half_life is None:
+    _stated(known, "injection_time", "the time of the injection", "--injection-time, in seconds or as hh:mm:ss")
+    offset = _stated(
+        known, "decay_time", "the time to which decay is corrected", "it in a sidecar or a JSON for --frames"
+    )
+    if offset and known.half_life is None:
         raise InputError(
             f"the curves are corrected for decay to {offset:g} s from the injection, and the dose to 0 s; "
             "give --half-life in seconds to match them"
         )
-    if abs(offset) > 30 * problem.half_life:
-        raise InputError(f"a half-life of {problem.half_life:g} s cannot bridge the {offset:g} s from the injection")
-    return 2 ** (offset / problem.half_life)
+    with muted_warnings():  # the half-life has been chosen
+        return float(known.decay_factors(to=0.0)[0])
 
 
 def _warn_if_implausible(suv: np.ndarray) -> None:

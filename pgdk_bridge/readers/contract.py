@@ -73,21 +73,34 @@ class Content(Enum):
 def image_facts(image: "DynamicImage") -> dict[str, Any]:
     """The facts of `describe` that any image has: its grid and axes, unit, nuclide, decay state and frames."""
     from ..io.images.nifti_forms import axis_letters
-    from ..io.sidecars.converters import number_in
 
-    sidecar = image.sidecar
+    known = image.acquisition
     return {
         "shape": list(image.data.shape[:3]),
         "voxel_size_mm": np.linalg.norm(image.affine[:3, :3], axis=0).round(6).tolist(),
         "axes": axis_letters(image.affine),
-        "units": sidecar.get("Units"),
-        "isotope": sidecar.get("TracerRadionuclide"),
-        "half_life_s": number_in(sidecar, "RadionuclideHalfLife"),
-        "injection_s": number_in(sidecar, "InjectionStart"),
-        "decay_corrected": sidecar.get("ImageDecayCorrected"),
-        "decay_time_s": number_in(sidecar, "ImageDecayCorrectionTime") if sidecar.get("ImageDecayCorrected") else None,
+        "units": known.unit,
+        "isotope": known.nuclide,
+        "half_life_s": known.half_life,
+        "injection_s": known.injection_time,
+        "decay_corrected": known.is_decay_corrected,
+        "decay_time_s": known.decay_time if known.is_decay_corrected else None,
+        "failed_checks": list(known.failed_checks) or None,
         "frames": image.data.shape[3],
         **timing_facts(image.frames),
+    }
+
+
+def console_facts(image: "DynamicImage") -> dict[str, Any]:
+    """The facts of `describe` for a console's image: its scanner, tracer, dose and weight, then those of any image."""
+    known = image.acquisition
+    return {
+        "manufacturer": image.sidecar.get("Manufacturer"),
+        "model": image.sidecar.get("ManufacturersModelName"),
+        "tracer": image.sidecar.get("TracerName"),
+        "dose_MBq": known.dose and round(known.dose / 1e6, 9),
+        "weight_kg": known.body_weight,
+        **image_facts(image),
     }
 
 

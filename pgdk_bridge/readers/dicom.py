@@ -11,7 +11,7 @@ import numpy as np
 from ..core.files import about
 from ..core.options import Options as BaseOptions
 from ..core.options import option
-from .contract import Content, image_facts
+from .contract import Content, console_facts
 
 if TYPE_CHECKING:
     from ..io.dicom.series import SeriesIndex
@@ -85,18 +85,12 @@ def describe(path: Path, options: Options) -> dict[str, Any]:
             checked = check_series(path, found, series)
         except NotDynamicError as error:
             return {"format": "DICOM", "kind": error.kind, **naming, "problem": str(error)}
-    sidecar = checked.sidecar
     no_values = np.broadcast_to(np.float32(0), checked.arrangement.shape)
     return {
         "format": "DICOM",
         "kind": "multi-bed image" if checked.timing.is_multi_bed else "image",
         **naming,
-        "manufacturer": sidecar.get("Manufacturer"),
-        "model": sidecar.get("ManufacturersModelName"),
-        "tracer": sidecar.get("TracerName"),
-        "dose_MBq": sidecar.get("InjectedRadioactivity"),
-        "weight_kg": sidecar.get("BodyWeight"),
-        **image_facts(DynamicImage(no_values, checked.arrangement.affine, checked.timing.frames, sidecar)),
+        **console_facts(DynamicImage(no_values, checked.arrangement.affine, checked.timing.frames, checked.sidecar)),
     }
 
 

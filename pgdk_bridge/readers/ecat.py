@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..core.options import Options as BaseOptions
-from .contract import Content, image_facts
+from .contract import Content, console_facts
 
 if TYPE_CHECKING:
     from ..io.image import DynamicImage
@@ -42,13 +42,4 @@ def load(path: Path, options: Options) -> "DynamicImage":
 
 def describe(path: Path, options: Options) -> dict[str, Any]:
     """The scanner, the tracer, the grid and the frames."""
-    image = load(path, options)
-    return {
-        "format": "ECAT 7",
-        "kind": "image",
-        "model": image.sidecar.get("ManufacturersModelName"),
-        "tracer": image.sidecar.get("TracerName"),
-        "dose_MBq": image.sidecar.get("InjectedRadioactivity"),
-        "weight_kg": image.sidecar.get("BodyWeight"),
-        **image_facts(image),
-    }
+    return {"format": "ECAT 7", "kind": "image", **console_facts(load(path, options))}

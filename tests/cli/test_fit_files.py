@@ -96,14 +96,9 @@ def test_maps_keep_both_orientations_of_the_image(pgdk):
     np.testing.assert_allclose(header.get_sform(), AFFINE, atol=1e-5)
 
 
-@pytest.mark.parametrize("lists_its_files", [True, False])
-def test_overwrite_removes_only_what_an_earlier_fit_wrote(pgdk, lists_its_files):
+def test_overwrite_removes_only_what_an_earlier_fit_wrote(pgdk):
     write_nifti("pet.nii", image())
     pgdk("fit", "srtm2", "pet.nii", *BY_LABEL, "-o", "out")
-    if not lists_its_files:  # as release 0.1.0 wrote it
-        record = json.loads(Path("out/fit.json").read_text())
-        del record["files"]
-        Path("out/fit.json").write_text(json.dumps(record))
     for own in ("flow.nii.gz", "delay.json", "suvr.json"):
         Path("out", own).write_text("mine")
     suvr = "fit", "suv", "pet.nii", *BY_LABEL, "--start", 3600, "--end", 5400, "-o", "out", "--overwrite"

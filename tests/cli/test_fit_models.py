@@ -38,7 +38,7 @@ def figures(tmp_path, monkeypatch):
 
 def write_image(first, second, frames=SLOW_FRAMES, **sidecar):
     data = np.array([np.zeros(len(frames)), first, second])[LABELS]
-    sidecar = {"Units": "kBq/mL", "ImageDecayCorrected": True} | sidecar
+    sidecar = {"Units": "kBq/mL", "ImageDecayCorrected": True, "InjectionStart": 0} | sidecar
     write_nifti(Path("pet.nii"), DynamicImage(data.astype(np.float32), np.eye(4), frames, sidecar))
 
 
@@ -108,6 +108,33 @@ def test_suv_matches_the_decay_of_the_image_to_the_injection(pgdk):
     np.testing.assert_allclose(in_label("suv", 2), 4 * np.sqrt(2), rtol=1e-5)
 
 
+@pytest.mark.parametrize("injected", ["-3000", "23:30:00"])
+def test_suv_takes_the_injection_time_that_the_sidecar_lacks(pgdk, injected):
+    facts = {"InjectionStart": None, "TimeZero": "00:20:00", "ImageDecayCorrectionTime": 0}
+    write_image([2.5], [10], pb.Frames([0], [600]), **facts, **DOSE)
+    fit(pgdk, "suv", "--half-life", 6000, "--injection-time", injected)
+    np.testing.assert_allclose(in_label("suv", 2), 4 * np.sqrt(2), rtol=1e-5)
+
+
+def test_suv_of_an_image_that_is_corrected_to_the_injection_needs_no_injection_time(pgdk):
+    write_image([2.5], [10], STATIC_FRAMES, InjectionStart=None, DecayCorrection="ADMIN", **DOSE)
+    fit(pgdk, "suv")
+    np.testing.assert_allclose(in_label("suv", 2), 4, rtol=1e-5)
+
+
+def test_assumptions_and_the_images_history_reach_the_outputs(pgdk):
+    history = {"MotionCorrection": "Rigid", "Denoising": {"Method": "itePGDK"}, "FailedChecks": ["The head moved."]}
+    write_image([2.5], [10], STATIC_FRAMES, InjectionStart=None, CorrectedImage=["DECY", "ATTN"], **history)
+    done = fit(pgdk, "suv", "--atlas", "atlas.nii", "--reference", 1)
+    record, sidecar = (json.loads(Path("out", name).read_text()) for name in ("fit.json", "suvr.json"))
+    assert record["injection_time"] is None and "InjectionStart" not in record["acquisition"]
+    assert "injection is taken to be at time 0" in record["assumptions"][0] and record["assumptions"][0] in done.out
+    assert "The head moved." in done.err and "The head moved." in record["warnings"][0]
+    for written in (sidecar, record["acquisition"]):
+        assert {key: written[key] for key in history} == history
+        assert written["Corrections"]["Scatter"] == "none" != written["AttenuationCorrection"]
+
+
 def test_suvr_weights_frames_by_their_share_of_the_window_and_needs_no_dose(pgdk):
     write_image([9, 2, 2, 9], [np.nan, 3, 6, 9], pb.Frames.parse("4x600"))
     done = fit(pgdk, "suv", "--atlas", "atlas.nii", "--reference", 1, "--start", 900, "--end", 1800)
@@ -135,7 +162,15 @@ def test_suv_notices_a_weight_in_grams(pgdk):
         (("suv", "--start", 5000, "--end", 6000), DOSE, "does not lie within the scan"),
         (("suv", "--start", 3000), {}, "needs the injected dose"),
         (("suv", "--start", 3000, "--dose", 5), {}, "needs the body weight"),
-        (("suv", "--start", 3000), DOSE | {"InjectedRadioactivityUnits": "mg"}, "cannot convert the dose's unit 'mg'"),
+        (
+            ("suv", "--start", 3000),
+            DOSE | {"InjectedRadioactivityUnits": "mg"},
+            "Units is 'mg', which cannot be converted",
+        ),
+        (("suv", "--start", 3000), DOSE | {"InjectionStart": "n/a"}, "give --injection-time"),
+        (("suv", "--start", 3000), DOSE | {"InjectionStart": -60}, "states no ImageDecayCorrectionTime"),
+        (("suv", "--injection-time", "10:00:00"), DOSE, "states no TimeZero"),
+        (("suv", "--injection-time", "noon"), DOSE, "must be seconds"),
         (("suv", "--start", 3000), DOSE | {"Units": "counts"}, "cannot convert counts to Bq/mL"),
         (("suv", "--start", 3000), DOSE | {"ImageDecayCorrectionTime": 600}, "give --half-life"),
     ],

@@ -172,6 +172,6 @@ def test_the_sidecar_of_a_table_may_have_a_converters_words(fit_folder):
     table("tacs.tsv", "frame_start\tframe_end\ta", START, SLOW_FRAMES.end, CURVES[0])
     (fit_folder / "tacs.json").write_text('{"DecayCorrection": "NONE", "Isotope": "C-11", "Units": "BQML"}')
     stored = read_stored(FitSource(path=fit_folder / "tacs.tsv"))
-    assert stored.stored_decay.is_corrected is False
-    assert stored.half_life == 1223.4
+    assert stored.acquisition.is_decay_corrected is False
+    assert stored.acquisition.chosen_half_life() == 1223.4
     assert stored.unit == "Bq/mL"

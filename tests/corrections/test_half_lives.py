@@ -1,13 +1,10 @@
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sidecar_files import FACTS, left
 
 import pgdk_bridge as pb
-from pgdk_bridge.corrections.decay import Decay
-from pgdk_bridge.corrections.nuclides import HALF_LIVES, choose_half_life, nuclide_name
-from pgdk_bridge.io.sidecars.units import unit_name
+from pgdk_bridge.core.nuclides import HALF_LIVES, choose_half_life, nuclide_name
+from pgdk_bridge.core.units import unit_name
 
 SPELLINGS = {
     "F18": ["F18", "f-18", "18F", "[18F]", "18-F", "^18^Fluorine", "Fluorine-18", "F^18^", "¹⁸F", " F 18 "],
@@ -67,13 +64,3 @@ def test_a_file_that_contradicts_itself():
 def test_minutes_are_refused(known):
     with pytest.raises(pb.InputError, match="is the half-life in minutes"):
         choose_half_life(**known)
-
-
-def test_factors_from_each_state():
-    frames = pb.Frames([0, 600, 3000], [60, 300, 600])
-    uncorrected = Decay.of(FACTS | {"ImageDecayCorrected": False})
-    assert uncorrected.factors(frames, to=100) == pytest.approx(1 / left(frames.start - 100, frames.duration))
-    late = Decay.of(FACTS | {"ImageDecayCorrectionTime": 1223.4})
-    assert late.factors(frames, to=0) == pytest.approx(np.full(3, 2))
-    with pytest.raises(pb.InputError, match="nothing gives the half-life"):
-        Decay.of({"ImageDecayCorrected": False}).factors(frames, to=0)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sidecar_files import AFFINE, FACTS, HALF_LIFE, RATE, left, save, timing, write_json
 
 import pgdk_bridge as pb
-from pgdk_bridge.corrections.decay import Decay
+from pgdk_bridge.core.acquisition import Acquisition
 from pgdk_bridge.io.image import with_facts
 from pgdk_bridge.io.sidecars.given_timing import with_timing
 from pgdk_bridge.io.sidecars.inheritance import read_sidecar
@@ -47,6 +47,30 @@ def test_a_late_scan_of_even_frames_needs_its_maker():
     assert_is_the_scan(read(sidecar | {"Manufacturer": "Siemens"}), times - 150, [300] * 6)
     with pytest.warns(pb.InputWarning, match="taken as each frame's middle"):
         read(sidecar)
+
+
+@pytest.mark.parametrize(
+    ("scanner", "into_frame"),
+    [
+        ({"Manufacturer": "CPS"}, 0),
+        ({"Manufacturer": "Siemens", "ManufacturersModelName": "HRRT"}, 0),
+        ({"ManufacturersModelName": "Inveon MM Platform"}, 150),
+        ({"Manufacturer": "Siemens"}, -np.log(left(0, 300)[0]) / RATE),
+    ],
+)
+def test_reference_times_mean_what_they_do_in_dicom(scanner, into_frame):
+    start = 1800 + 300.0 * np.arange(6)
+    sidecar = {"FrameDuration": 300, "FrameReferenceTime": (start + into_frame).tolist(), "TracerRadionuclide": "C11"}
+    assert_is_the_scan(read(sidecar | scanner), start, [300] * 6)
+
+
+def test_times_of_mean_activity_without_a_half_life():
+    times = START - np.log(left(0 * START, DURATION)) / RATE
+    assert_is_the_scan(read({"FrameDuration": DURATION.tolist(), "FrameReferenceTime": times.tolist()}))
+
+
+def test_starts_that_overlap_by_rounding_are_mended_as_in_ecat():
+    assert_is_the_scan(read(timing(START - [0, 0.4, 0, 0.7, 0, 0], DURATION)))
 
 
 def test_reference_times_keep_a_gap():
@@ -167,7 +191,7 @@ def test_listed_decay_factors_betray_a_second_decay_time():
     factors = 1 / left(START, DURATION)
     read(FACTS | TIMING | {"DecayFactor": factors.tolist()})
     factors[4:] *= np.exp(-RATE * START[4])
-    with pytest.warns(pb.InputWarning, match="does not fit one decay time.*frame 4"):
+    with pytest.warns(pb.InputWarning, match="do not follow from one reference time.*frame 4"):
         read(FACTS | TIMING | {"DecayFactor": factors.tolist()})
 
 
@@ -244,6 +268,22 @@ def test_runs_are_brought_to_one_zero_in_any_order(tmp_path, name):
         assert image.sidecar.get("InjectionStart", 0) == 0
 
 
+def test_runs_without_a_decay_time_are_joined_on_a_stated_assumption(tmp_path):
+    unknown = {"ImageDecayCorrectionTime": None}
+    with pytest.warns(pb.InputWarning, match="taken as corrected to its own time zero"):
+        assert_is_the_scan(pb.load(save_runs(tmp_path, unknown, LATER | unknown, OWN_ZERO)))
+    on_one_clock = pb.load(save_runs(tmp_path, unknown, unknown, zero=0))
+    assert on_one_clock.acquisition.decay_time is None and "ImageDecayCorrectionTime" not in on_one_clock.sidecar
+
+
+def test_joining_keeps_what_was_done_to_any_run(tmp_path):
+    first = {"Corrections": {"Scatter": "none"}, "FailedChecks": ["A."], "Denoising": {"Settings": 1}}
+    second = {"Corrections": {"Scatter": "simulated"}, "FailedChecks": ["B.", "A."], "MotionCorrection": "Rigid"}
+    known = pb.load(save_runs(tmp_path, first, LATER | second, OWN_ZERO)).acquisition
+    assert (known.failed_checks, known.denoising) == (("A.", "B."), {"Settings": 1})
+    assert (known.corrections, known.motion_correction) == ({"Scatter": "none; simulated"}, "not stated; Rigid")
+
+
 def test_a_run_on_the_next_day(tmp_path):
     second = {"TimeZero": "09:00:00", "InjectionStart": -82800, "TracerRadionuclide": "Zr89"}
     image = pb.load(save_runs(tmp_path, {"TracerRadionuclide": "Zr89"}, second, 0.5 ** (23 / 78.41)))
@@ -294,6 +334,7 @@ def test_frames_whose_clock_and_start_both_count_on(tmp_path):
 
 
 KEYS = [*FACTS, *TIMING, *DICOM, "FrameReferenceTime", "FrameTimesEnd", "ActualFrameDuration", "FrameDurationUnits"]
+KEYS += ["Corrections", "FailedChecks", "Denoising", "InjectedRadioactivity", "BodyWeight", "CorrectedImage"]
 KEYS += ["DecayFactor", "AcquisitionTime", "SeriesTime", "RadiopharmaceuticalStartTime", "Manufacturer"]
 NUMBERS = st.sampled_from([0, -1, 1, 10, 600, 1e-300, 1e14, 10**400]) | st.floats()
 WORDS = st.sampled_from(["START", "ADMIN", "NONE", "true", "n/a", "", "10:00:00", "235959.9", "F18", "ms", "7"])
@@ -368,4 +409,4 @@ def test_frames_of_one_series_whose_factors_reach_only_to_their_starts(tmp_path)
 def test_a_half_life_in_words_gives_way_to_the_nuclide():
     with pytest.warns(pb.InputWarning, match="must be a number of seconds"):
         sidecar = read(TIMING | FACTS | {"RadionuclideHalfLife": "20.4 min"}).sidecar
-    assert Decay.of(sidecar).half_life() == HALF_LIFE
+    assert Acquisition.from_bids(sidecar).chosen_half_life() == HALF_LIFE

@@ -71,6 +71,11 @@ _LAST_FLAGS = [
         "half_life", float | None, Option(metavar="S", help="In seconds. Default: from INPUT's half-life or nuclide.")
     ),
     _flag(
+        "injection_time",
+        str | None,
+        Option(metavar="S|HH:MM:SS", help="On the frames' clock, or the time of day. Default: INPUT's."),
+    ),
+    _flag(
         "weights",
         str,
         Option(help="Frame weights: duration, uniform, counts, or a column of the table."),

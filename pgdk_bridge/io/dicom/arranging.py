@@ -5,12 +5,13 @@ part: some consoles reverse them, and some shuffle them.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.errors import InputError
-from ..images.scanner_images import DAY, check_size, check_voxel_size
+from ...core.units import DAY
+from ..images.scanner_images import check_size, check_voxel_size
 from .attributes import Attributes
 from .slices import Slice
 
@@ -112,7 +113,7 @@ def seconds_acquired(slices: Sequence[Slice]) -> np.ndarray:
     seconds = np.array([moment.since(moments[0]) for moment in moments])
     # Some consoles keep the date on which the scan began after midnight has passed.
     if len({moment.day for moment in moments}) == 1 and np.diff(np.sort(seconds)).max(initial=0) > DAY / 2:
-        return np.array([moment.by_clock_since(moments[0]) for moment in moments])
+        return np.array([replace(moment, day=None).since(moments[0]) for moment in moments])
     return seconds
 
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import date
 from functools import cache
 from math import isfinite
@@ -14,8 +13,8 @@ from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 from pydicom.tag import BaseTag
 
+from ...core.clock import Moment
 from ...core.errors import InputError
-from ..images.scanner_images import DAY
 
 # Private attributes, which anonymisers often keep without the element that names their owner.
 _PRIVATE = {
@@ -28,30 +27,6 @@ _ASCII = frozenset(["CS", "DA", "DS", "DT", "IS", "TM", "UI"])
 _DATE = re.compile(r"([0-9]{4})[.-]?([0-9]{2})[.-]?([0-9]{2})")
 _TIME = re.compile(r"([01][0-9]|2[0-3]):?([0-5][0-9])(?::?([0-6][0-9](?:\.[0-9]*)?))?")
 _ZONE = re.compile(r"([+-])([01][0-9])([0-5][0-9])$")
-
-
-@dataclass(frozen=True, slots=True)
-class Moment:
-    """A time of day in seconds, with the number of its day and its offset from UTC in seconds where they are known."""
-
-    seconds: float
-    day: int | None = None
-    zone: float | None = None
-
-    def since(self, other: "Moment") -> float:
-        """The seconds from `other` to this moment. Without both dates, the two are taken to be within 12 hours."""
-        if self.day is None or other.day is None:
-            return self.by_clock_since(other)
-        return (self.day - other.day) * DAY + self._clock_difference(other)
-
-    def by_clock_since(self, other: "Moment") -> float:
-        """The seconds from `other` to this moment, whatever their dates say, between -12 and 12 hours."""
-        return (self._clock_difference(other) + DAY / 2) % DAY - DAY / 2
-
-    def _clock_difference(self, other: "Moment") -> float:
-        if self.zone is None or other.zone is None:
-            return self.seconds - other.seconds
-        return (self.seconds - self.zone) - (other.seconds - other.zone)
 
 
 class Attributes:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from ...core.acquisition import Acquisition
 from ...core.errors import InputError, warn
 from ..image import DynamicImage
-from ..images.scanner_images import half_life_of
 from .arranging import Arrangement, arrange
 from .facts import sidecar_of, tracer_facts
 from .pixels import Pixels
 from .series import ANATOMY, Series, SeriesIndex
 from .slices import Slice
-from .timing import Timing, read_timing
+from .timing import SeriesTiming, series_timing
 
 _COUNT_UNITS = ("counts", "proportional to counts")
 # Frames that end before the injection may hold this share of the highest total activity, as noise or a residue.
@@ -27,8 +27,13 @@ class CheckedSeries:
 
     subject: object
     arrangement: Arrangement
-    timing: Timing
+    timing: SeriesTiming
     sidecar: dict[str, Any]
+
+    @property
+    def acquisition(self) -> Acquisition:
+        """The facts of the sidecar, with the frames."""
+        return Acquisition.from_bids(self.sidecar, self.timing.frames)
 
     def read(self) -> DynamicImage:
         """The image, in the unit that the sidecar names."""
@@ -39,10 +44,10 @@ class CheckedSeries:
     def _to_one_decay_time(self) -> np.ndarray:
         """Factors of shape (n_frames,) for a series whose files are each corrected to a time of their own."""
         moments = [frame[0].corrected_to for frame in self.arrangement.frames]
-        if len(set(moments)) == 1 or not self.sidecar.get("ImageDecayCorrected"):
+        if len(set(moments)) == 1 or not self.acquisition.is_decay_corrected:
             return np.ones(len(moments))
         known = [moment for moment in moments if moment is not None]
-        half_life = half_life_of({"TracerRadionuclide": None} | self.sidecar)
+        half_life = self.acquisition.likely_half_life
         if half_life is None or len(known) < len(moments):
             raise InputError("the frames are corrected for decay to different times, and cannot be brought to one")
         with np.errstate(over="ignore"):
@@ -50,8 +55,8 @@ class CheckedSeries:
 
     def _check_injection_time(self, data: np.ndarray) -> None:
         """The injection time is typed in from another clock, which may be minutes off the scanner's."""
-        injection = self.sidecar.get("InjectionStart", 0)
-        if self.timing.frames is None or not (before := self.timing.frames.end <= injection).any():
+        injection = self.acquisition.injection_time
+        if injection is None or self.timing.frames is None or not (before := self.timing.frames.end <= injection).any():
             return
         totals = data.sum(axis=(0, 1, 2), dtype=np.float64)
         if totals[before].max() > _MOST_BEFORE_INJECTION * totals.max() > 0:
@@ -64,10 +69,11 @@ class CheckedSeries:
 def check_series(subject: object, found: SeriesIndex, series: Series) -> CheckedSeries:
     """Put a series of a survey in order, and read its timing and facts."""
     arrangement = _arranged(subject, found, series)
-    timing = read_timing(subject, series.header, arrangement, half_life_of(tracer_facts(series)))
-    sidecar = sidecar_of(subject, series, arrangement, timing)
-    _report_doubts(subject, timing, sidecar)
-    return CheckedSeries(subject, arrangement, timing, sidecar)
+    tracer = tracer_facts(subject, series.header)
+    timing = series_timing(subject, series.header, arrangement, tracer.likely_half_life)
+    checked = CheckedSeries(subject, arrangement, timing, sidecar_of(subject, series, arrangement, timing, tracer))
+    _report_doubts(subject, timing, checked.acquisition)
+    return checked
 
 
 def read_anatomy(subject: object, found: SeriesIndex) -> DynamicImage:
@@ -115,9 +121,9 @@ def _check_slopes(arrangement: Arrangement) -> None:
         raise InputError(f"{is_missing.sum()} of the {is_missing.size} images have no RescaleSlope")
 
 
-def _report_doubts(subject: object, timing: Timing, sidecar: dict[str, Any]) -> None:
+def _report_doubts(subject: object, timing: SeriesTiming, known: Acquisition) -> None:
     if timing.is_multi_bed:
-        if not sidecar.get("ImageDecayCorrected"):
+        if not known.is_decay_corrected:
             raise InputError(
                 "this is a multi-bed (whole-body) series without decay correction, so its slices cannot be compared; "
                 "export it with decay correction"
@@ -128,7 +134,7 @@ def _report_doubts(subject: object, timing: Timing, sidecar: dict[str, Any]) -> 
         )
     if timing.problem:
         warn(f"{subject}: {timing.problem}. The image is read without timing")
-    unit = sidecar.get("Units")
+    unit = known.unit
     if unit is None:
         warn(f"{subject}: the series states no unit")
     elif unit in _COUNT_UNITS and timing.frames and np.ptp(timing.frames.duration) > 0:

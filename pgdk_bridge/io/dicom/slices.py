@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from pydicom.dataset import Dataset
 
+from ...core.clock import Moment
 from ...core.errors import InputError
-from .attributes import Attributes, Moment, group_items
+from .attributes import Attributes, group_items
 from .pixels import Pixels
 
 _MOST_MS = 1e12

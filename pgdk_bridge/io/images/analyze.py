@@ -11,9 +11,11 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from ...core.errors import InputError, warn
+from ...core.errors import InputError
 from ...core.files import about, existing_file
-from ...corrections.nuclides import HALF_LIVES, nuclide_name
+from ...core.frames import Frames
+from ...core.nuclides import HALF_LIVES, nuclide_name
+from ..frame_times import frames_or_problem
 from ..image import DynamicImage, read_nifti, with_sidecar
 from ..tables.timing import read_timing
 from ..text import read_text
@@ -58,7 +60,7 @@ def read_pair(path: Path) -> DynamicImage:
     description = pair.header["descrip"].item()
     for note, is_corrected in _DECAY_NOTES.items():
         if note in description:
-            image = replace(image, sidecar={"ImageDecayCorrected": is_corrected} | image.sidecar)
+            image = image.with_acquisition(image.acquisition.filled_with(is_decay_corrected=is_corrected))
     sif = _beside(stem, ".sif", ".img.sif")
     return image if sif is None or image.frames else _with_sif(image, sif)
 
@@ -127,15 +129,17 @@ def _analyze_values(pair: Any) -> np.ndarray:
 
 def _with_sif(image: DynamicImage, sif: Path) -> DynamicImage:
     """The image with the frames of a scan information file, and the nuclide if its first line ends in one."""
-    n_frames = image.data.shape[-1]
-    try:
+
+    def read() -> Frames:
         frames = read_timing(sif)
-        if len(frames) != n_frames:
-            raise InputError(f"{sif}: it lists {len(frames)} frame(s), but the image has {n_frames}")
-    except InputError as error:
-        warn(f"{error}. The image is read without timing")
-        return replace(image, timing_problem=str(error))
+        if len(frames) != image.data.shape[-1]:
+            raise InputError(f"it lists {len(frames)} frame(s), but the image has {image.data.shape[-1]}")
+        return frames
+
+    frames, problem = frames_or_problem(sif, read)
+    image = replace(image, frames=frames, timing_problem=problem)
+    if problem:
+        return image
     first_line = next(line for line in read_text(sif).splitlines() if line.strip() and not line.startswith("#"))
     nuclide = nuclide_name(first_line.split()[-1])
-    facts = {"TracerRadionuclide": nuclide} if nuclide in HALF_LIVES else {}
-    return replace(image, frames=frames, sidecar=facts | image.sidecar, timing_problem=None)
+    return image.with_acquisition(image.acquisition.filled_with(nuclide=nuclide if nuclide in HALF_LIVES else None))

@@ -6,7 +6,7 @@ affine, and sorts the frames but not their times.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,25 +14,15 @@ from typing import Any, BinaryIO
 import numpy as np
 from nibabel import ecat
 
+from ...core.acquisition import Acquisition
+from ...core.clock import Moment
 from ...core.errors import InputError, warn
 from ...core.files import about, existing_file
 from ...core.frames import MAX_FRAMES, Frames
+from ...core.units import unit_name
+from ..frame_times import frames_or_problem, without_rounding
 from ..image import DynamicImage
-from ..sidecars.units import unit_name
-from .scanner_images import (
-    DAY,
-    check_size,
-    clock_text,
-    decay_reference,
-    dose_facts,
-    frames_without_overlap,
-    half_life_of,
-    head_first_affine,
-    nuclide_facts,
-    stated,
-    warn_of_position,
-    without_identifiers,
-)
+from .scanner_images import check_size, console_sidecar, head_first_affine, warn_of_position, without_identifiers
 
 _BLOCK = 512
 _ENTRIES_PER_BLOCK = 31
@@ -44,7 +34,6 @@ _VALUE_TYPES = {1: "u1", 2: "<i2", 3: "<i4", 5: "f4", 6: "i2", 7: "i4"}  # witho
 _CALIBRATED = 1
 _DECAY_BIT = 512
 _HEAD_FIRST_SUPINE = 3
-_MOST_HALF_LIVES = 10
 _MODELS = {328: "HRRT", 961: "ECAT EXACT HR", 962: "ECAT EXACT HR+", 966: "ECAT EXACT3D"}
 _IDENTIFIERS = ("patient_name", "patient_id", "physician_name", "operator_name")
 
@@ -82,8 +71,14 @@ def read_ecat(path: Path) -> DynamicImage:
     position = main["patient_orientation"]
     if position < 8 and position != _HEAD_FIRST_SUPINE:  # 8 is "unknown"
         warn_of_position(path, ecat.patient_orient_codes[position].removeprefix("ECAT7_").replace("_", " ").lower())
-    frames, problem = _timing(path, matrices)
-    return DynamicImage(data, affine, frames, _sidecar(path, main, matrices, frames, unit), problem)
+    frames, problem = frames_or_problem(path, lambda: _frames(matrices))
+    sidecar = console_sidecar(
+        _acquisition(path, main, matrices, Acquisition(frames=frames, scan_start=0, unit=unit or None)),
+        Manufacturer="Siemens" if main["system_type"] in _MODELS else None,
+        ManufacturersModelName=_MODELS.get(main["system_type"]),
+        TracerName=without_identifiers(_text(main, "radiopharmaceutical"), [_text(main, key) for key in _IDENTIFIERS]),
+    )
+    return DynamicImage(data, affine, frames, sidecar, problem)
 
 
 def _block(file: BinaryIO, number: int) -> bytes:
@@ -207,62 +202,32 @@ def _value_type(matrix: _Matrix, byte_order: Any) -> np.dtype:
     return np.dtype(name if name.startswith("<") else byte_order + name)
 
 
-def _timing(path: Path, matrices: list[_Matrix]) -> tuple[Frames | None, str | None]:
-    """The frames, counted from the start of the scan; or why there are none."""
+def _frames(matrices: list[_Matrix]) -> Frames | None:
+    """The frames, counted from the start of the scan."""
     start = np.array([matrix.subheader["frame_start_time"] for matrix in matrices]) / 1000
     duration = np.array([matrix.subheader["frame_duration"] for matrix in matrices]) / 1000
-    if not duration.any():
-        return None, None
-    try:
-        with about(path):
-            return frames_without_overlap(start, duration), None
-    except InputError as error:
-        warn(f"{error}. The image is read without timing")
-        return None, str(error)
+    return Frames(without_rounding(start, duration), duration) if duration.any() else None
 
 
-def _sidecar(
-    path: Path, main: dict[str, Any], matrices: list[_Matrix], frames: Frames | None, unit: str
-) -> dict[str, Any]:
-    nuclide = nuclide_facts(_text(main, "isotope_name"), main["isotope_halflife"])
-    half_life = half_life_of(nuclide)
-    injection = _injection_time(path, main, frames, half_life)
-    identifiers = [_text(main, key) for key in _IDENTIFIERS]
-    facts = {
-        "Manufacturer": "Siemens" if main["system_type"] in _MODELS else None,
-        "ManufacturersModelName": _MODELS.get(main["system_type"]),
-        "Units": unit,
-        "TracerName": without_identifiers(_text(main, "radiopharmaceutical"), identifiers),
-        **nuclide,
-        **dose_facts(main["dosage"], main["patient_weight"]),
-        "TimeZero": clock_text(main["scan_start_time"]) if main["scan_start_time"] else None,
-        "ScanStart": 0,
-        "InjectionStart": injection,
-    }
+def _acquisition(path: Path, main: dict[str, Any], matrices: list[_Matrix], known: Acquisition) -> Acquisition:
+    known = known.resolve(
+        path,
+        nuclide=_text(main, "isotope_name"),
+        half_life=main["isotope_halflife"],
+        dose=main["dosage"],
+        body_weight=main["patient_weight"],
+        started=Moment.of(main["scan_start_time"]),
+        injected=Moment.of(main["dose_start_time"]),
+    )
     factors = np.array([matrix.subheader["decay_corr_fctr"] for matrix in matrices])
     codes = [matrix.subheader["corrections_applied"] for matrix in matrices]
     if all(code & _DECAY_BIT for code in codes) or (not any(codes) and (factors > 1).all()):
-        candidates = [0.0] if injection is None else [0.0, injection]
-        reference = decay_reference(path, frames, factors, half_life, candidates) if frames else 0.0
-        facts |= {"ImageDecayCorrected": True, "ImageDecayCorrectionTime": reference}
-    elif any(code & _DECAY_BIT for code in codes):
+        candidates = [0.0] if known.injection_time is None else [0.0, known.injection_time]
+        known = replace(known, is_decay_corrected=True)
+        return known.resolve(path, decay_candidates=candidates, applied_factors=factors)
+    if any(code & _DECAY_BIT for code in codes):
         raise InputError(f"{path}: some frames are corrected for decay and others are not")
-    elif any(codes) and not (factors > 1).any():
-        facts |= {"ImageDecayCorrected": False, "ImageDecayCorrectionTime": 0}
-    return stated(facts)
-
-
-def _injection_time(path: Path, main: dict[str, Any], frames: Frames | None, half_life: float | None) -> float | None:
-    """The seconds from the start of the scan to the injection."""
-    if not main["dose_start_time"] or not main["scan_start_time"]:
-        return None
-    seconds = float(main["dose_start_time"] - main["scan_start_time"])
-    earliest = -_MOST_HALF_LIVES * (half_life or DAY)
-    latest = frames.end[-1] if frames else DAY
-    if earliest <= seconds < latest:
-        return seconds
-    warn(f"{path}: the header puts the injection {seconds / 3600:.3g} hours from the scan's start, so it is left out")
-    return None
+    return replace(known, is_decay_corrected=False) if any(codes) and not (factors > 1).any() else known
 
 
 def _text(main: dict[str, Any], key: str) -> str:

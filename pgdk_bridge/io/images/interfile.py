@@ -8,23 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ...core.acquisition import Acquisition
+from ...core.clock import Moment
 from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.frames import MAX_FRAMES, Frames
+from ..frame_times import frames_or_problem, without_rounding
 from ..image import DynamicImage
-from ..sidecars.units import unit_name
 from .interfile_header import InterfileHeader, header_of
-from .scanner_images import (
-    DAY,
-    check_size,
-    dose_facts,
-    frames_without_overlap,
-    head_first_affine,
-    nuclide_facts,
-    stated,
-    warn_of_position,
-    without_identifiers,
-)
+from .scanner_images import check_size, head_first_affine, stated, warn_of_position, without_identifiers
 
 _KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
 _SIZES = {"f": (4, 8), "i": (1, 2, 4, 8), "u": (1, 2, 4, 8)}
@@ -36,11 +28,13 @@ _INTERCEPT_KEYS = (
     *("data rescale offset", "data rescale intercept", "rescale intercept"),
     *("NUD/rescale intercept", "image intercept"),
 )
+_HALF_LIFE_KEYS = (
+    *("radionuclide halflife (sec) [1]", "isotope gamma halflife (sec)"),
+    *("isotope halflife (sec)", "isotope halflife"),
+)
 _GATE_KEYS = ("number of time windows", "number of respiratory gates", "number of cardiac gates", "number of gates")
 _PROJECTION_AXES = re.compile("segment|view|tangential|sinogram|projection|bincoordinate")
 _USUAL_POSITIONS = ("", "headin", "hfs", "supine", "unknown", "other")
-_MOST_HALF_LIVES = 10
-_LATEST_INJECTION = 1800.0  # s after the start of the study
 _IDENTIFIERS = ("patient name", "patient ID", "patient dob", "study ID")
 
 
@@ -53,12 +47,8 @@ def read_interfile(path: Path) -> DynamicImage:
         affine = _affine(header, shape)
         data = _values(header, shape)
         sidecar = sidecar_of(header)
-    try:
-        with about(header.path):
-            return DynamicImage(data, affine, _frames(header, shape[3]), sidecar)
-    except InputError as error:
-        warn(f"{error}. The image is read without timing")
-        return DynamicImage(data, affine, None, sidecar, str(error))
+    frames, problem = frames_or_problem(header.path, lambda: _frames(header, shape[3]))
+    return DynamicImage(data, affine, frames, sidecar, problem)
 
 
 def _check_is_image(header: InterfileHeader) -> None:
@@ -216,7 +206,7 @@ def _frames(header: InterfileHeader, n_frames: int) -> Frames | None:
     start = _per_frame(header, _START_KEYS, n_frames)
     if start is None and n_frames > 1:
         raise InputError("the header states how long the frames last, but not when they start")
-    return frames_without_overlap(np.zeros(1) if start is None else start, duration)
+    return Frames(0 if start is None else without_rounding(start, duration), duration)
 
 
 def _per_frame(header: InterfileHeader, keys: tuple[str, ...], n_frames: int) -> np.ndarray | None:
@@ -233,47 +223,34 @@ def _per_frame(header: InterfileHeader, keys: tuple[str, ...], n_frames: int) ->
 def sidecar_of(header: InterfileHeader) -> dict[str, Any]:
     """The PET-BIDS facts. Only these keys reach an output, which keeps the patient's name and numbers out of it."""
     identifiers = [value for key in _IDENTIFIERS for value in header.all(key)]
-    has_unit = header.if_readable("quantification units") is None
-    nuclide = header.text("radionuclide name [1]", "isotope name", "isotope", "dose type")
-    half_life = header.if_readable(
-        "radionuclide halflife (sec) [1]", "isotope gamma halflife (sec)", "isotope halflife (sec)", "isotope halflife"
+    tracer = without_identifiers(header.text("radiopharmaceutical"), identifiers)
+    return stated({"TracerName": tracer, **acquisition_of(header).to_bids()})
+
+
+def acquisition_of(header: InterfileHeader) -> Acquisition:
+    """The tracer and the decay state. Only Siemens's e7 tools state times of day; frames count from the study's."""
+    started, injected, corrected_to = (
+        Moment.of(moment_of(header, name)) for name in ("study", "tracer injection", "decay correction reference")
     )
-    dose = header.if_readable("tracer activity at time of injection (Bq)")
-    weight = header.if_readable("patient weight (kg)", "NUD/patient weight [kg]")
-    facts = {
-        "Units": unit_name(header.text("quantification units")[:40]) if has_unit else None,
-        "TracerName": without_identifiers(header.text("radiopharmaceutical"), identifiers),
-        **nuclide_facts(nuclide, half_life),
-        **dose_facts(dose, weight),
-    }
-    # "N" is what converters write when they do not know, so only a yes is believed.
-    if header.word("decay corrected") in ("y", "yes"):
-        facts["ImageDecayCorrected"] = True
-    return stated(facts | _siemens_times(header, half_life))
-
-
-def _siemens_times(header: InterfileHeader, half_life: float | None) -> dict[str, Any]:
-    """The injection and the decay time of Siemens's e7 tools. Frames count from the study's time."""
-    facts: dict[str, Any] = {}
     correction = header.word("decay correction")
+    known = Acquisition()
     if correction == "none":
-        facts["ImageDecayCorrected"] = False
-    zero = moment_of(header, "study")
-    if zero is None:
-        return facts
-    facts["TimeZero"] = f"{zero:%H:%M:%S}"
-    corrected_to = moment_of(header, "decay correction reference")
-    if correction == "reftime" and corrected_to is not None:
-        facts["ImageDecayCorrected"] = True
-        facts["ImageDecayCorrectionTime"] = (corrected_to - zero).total_seconds()
-    injected = moment_of(header, "tracer injection")
-    if injected is not None:
-        seconds = (injected - zero).total_seconds()
-        if -_MOST_HALF_LIVES * (half_life or DAY) <= seconds < _LATEST_INJECTION:
-            facts["InjectionStart"] = seconds
-        else:
-            warn(f"{header.path}: the header's injection time is too far from the scan's, so it is left out")
-    return facts
+        known = Acquisition(is_decay_corrected=False)
+    elif correction == "reftime" and started and corrected_to:
+        known = Acquisition(is_decay_corrected=True, decay_time=corrected_to.since(started))
+    elif header.word("decay corrected") in ("y", "yes"):  # "N" is what converters write when they do not know
+        known = Acquisition(is_decay_corrected=True)
+    has_unit = header.if_readable("quantification units") is None
+    return known.resolve(
+        header.path,
+        unit=header.text("quantification units")[:40] if has_unit else None,
+        nuclide=header.text("radionuclide name [1]", "isotope name", "isotope", "dose type"),
+        half_life=header.if_readable(*_HALF_LIFE_KEYS),
+        dose=header.if_readable("tracer activity at time of injection (Bq)"),
+        body_weight=header.if_readable("patient weight (kg)", "NUD/patient weight [kg]"),
+        started=started,
+        injected=injected,
+    )
 
 
 def moment_of(header: InterfileHeader, name: str) -> datetime | None:

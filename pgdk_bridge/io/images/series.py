@@ -5,20 +5,19 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...core.bids_keys import timing_keys
 from ...core.errors import InputError, warn
 from ...core.files import about
-from ...core.frames import ROUNDING, Frames
-from ..image import DynamicImage, is_nifti, timing_keys, with_facts
+from ...core.units import unit_name
+from ..image import DynamicImage, is_nifti, with_facts
 from ..sidecars.inheritance import sidecar_paths
 from ..sidecars.sidecar_timing import PER_FRAME_KEYS
-from ..sidecars.units import unit_name
-from .runs import on_one_clock, timed_by_clock, with_one_decay_time
+from .runs import Images, joined_history, on_one_clock, timed_by_clock, with_one_decay_time
 
 
 def read_series(
@@ -53,10 +52,9 @@ def read_series(
         images[path] = read(path)
         with about(path):
             _check_frame(images[path], images[paths[0]], paths[0])
-    has_runs = any(image.data.shape[-1] > 1 for image in images.values())
-    images = _in_order(timed_by_clock(images), has_runs=has_runs)
-    joined = _joined(with_one_decay_time(images, half_life=half_life))
-    first = next(iter(images.values()))
+    ordered = _in_order(timed_by_clock(images))
+    joined = _joined(with_one_decay_time(ordered, half_life=half_life))
+    first = next(iter(ordered.values()))
     return replace(joined, space=first.space, forms=first.forms)
 
 
@@ -77,30 +75,19 @@ def files_among(values: Iterable[object]) -> list[Path]:
     return files
 
 
-def _in_order(images: dict[Path, DynamicImage], *, has_runs: bool) -> dict[Path, DynamicImage]:
+def _in_order(images: Images) -> Images:
     """By time and on one clock. Single frames without usable times go by name, but runs are refused."""
-    untimed = [path for path, image in images.items() if image.frames is None]
+    has_runs = any(image.data.shape[-1] > 1 for image in images.values())
+    frames = {path: image.frames for path, image in images.items() if image.frames}
+    untimed = [path for path in images if path not in frames]
     if untimed and has_runs:
         cause = images[untimed[0]].timing_problem or f"{untimed[0]} has no frame times"
         raise InputError(f"{cause}. Of several files each must be one frame, or a run with its timing")
     if not untimed:
-        on_clock = on_one_clock(images)
-        frames = {path: image.frames for path, image in on_clock.items() if image.frames}
-        if has_runs:
-            _check_runs_follow_each_other(frames)
-        if len({each.start[0] for each in frames.values()}) == len(images):
+        on_clock = on_one_clock(images, frames, are_runs=has_runs)
+        if len({image.frames.start[0] for image in on_clock.values() if image.frames}) == len(images):
             return on_clock
     return {path: images[path] for path in _by_name(list(images))}
-
-
-def _check_runs_follow_each_other(runs: dict[Path, Frames]) -> None:
-    for earlier, later in pairwise(runs):
-        overlap = runs[earlier].end[-1] - runs[later].start[0]
-        if overlap > ROUNDING * min(runs[earlier].duration[-1], runs[later].duration[0]):
-            raise InputError(
-                f"{later}: starts at {runs[later].start[0]:g} s, but {earlier} lasts until "
-                f"{runs[earlier].end[-1]:g} s. Runs that count from their own start each need their TimeZero"
-            )
 
 
 def _files_in(folder: Path) -> list[Path]:
@@ -150,17 +137,18 @@ def _check_frame(image: DynamicImage, first: DynamicImage, first_path: Path) -> 
         raise InputError(f"its shape is {image.data.shape[:3]}, but {first_path} has {first.data.shape[:3]}")
     if not np.allclose(image.affine, first.affine, atol=1e-3):
         raise InputError(f"its affine differs from that of {first_path}; resample the frames to one grid")
-    units = image.sidecar.get("Units")
-    first_units = first.sidecar.get("Units")
-    if None not in (units, first_units) and unit_name(str(units)) != unit_name(str(first_units)):
+    units, first_units = image.acquisition.unit, first.acquisition.unit
+    if units and first_units and unit_name(units) != unit_name(first_units):
         raise InputError(f"its Units are {units!r}, but {first_path} has {first_units!r}")
 
 
-def _joined(images: dict[Path, DynamicImage]) -> DynamicImage:
+def _joined(images: Images) -> DynamicImage:
     data = np.concatenate([image.data for image in images.values()], -1)
     affine = next(iter(images.values())).affine
     sidecar = _joined_sidecars(list(images.values()))
     joined = with_facts(data, affine, sidecar, source="the frames' sidecars")
+    units = [image.acquisition.unit for image in images.values()]  # one unit, perhaps in several spellings
+    joined = joined.with_acquisition(unit=units[0] if all(units) else None, **joined_history(images))
     untimed = [path for path, image in images.items() if not image.frames]
     if joined.frames or joined.timing_problem or len(untimed) == len(images):
         return joined
@@ -179,6 +167,6 @@ def _joined_sidecars(images: Sequence[DynamicImage]) -> dict[str, Any]:
             lists = [value if isinstance(value, list) else [value] for value in values]
             if None not in values and [len(each) for each in lists] == [image.data.shape[-1] for image in images]:
                 joined[key] = [value for each in lists for value in each]
-        elif all(value == first for value in values) or (key == "Units" and None not in values):
+        elif all(value == first for value in values):
             joined[key] = first
     return joined

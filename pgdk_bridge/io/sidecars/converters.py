@@ -4,28 +4,45 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ...core.errors import warn
-from ...corrections.nuclides import nuclide_name
-from .units import unit_name
+import numpy as np
 
-DAY = 86400.0
-_HOUR = 3600.0
-LEAST_DOSE_IN_BQ = 1e4  # a smaller number is in MBq, as enhanced images and some classic ones write it
+from ...core.acquisition import LEAST_DOSE, ROUNDED_FACTOR, Acquisition
+from ...core.bids_keys import as_number
+from ...core.clock import CLOCK_STEP, Moment, clock_seconds, clock_text
+from ...core.decay import decay_constant, implied_decay_times
+from ...core.errors import InputError, warn
+from ...core.frames import Frames
+from ...core.nuclides import nuclide_name
+from ...core.units import unit_name
+
+# These two hold one value, or a list with one for each frame.
+DECAY_KEYS = ("ImageDecayCorrected", "ImageDecayCorrectionTime")
+# These describe the scanner's decay correction, and are outdated by another.
+APPLIED_DECAY_KEYS = ("DecayCorrection", "DecayCorrected", "DecayCorrectionFactor", "DecayFactor")
+# Each correction's word in CorrectedImage, and its attribute in an enhanced image.
+DICOM_CORRECTIONS = {
+    "Normalisation": ("NORM", "DetectorNormalizationCorrection"),
+    "Attenuation": ("ATTN", "AttenuationCorrected"),
+    "Scatter": ("SCAT", "ScatterCorrected"),
+    "DeadTime": ("DTIM", "DeadTimeCorrected"),
+    "Decay": ("DECY", "DecayCorrected"),
+}
+BY_SCANNER = "by the scanner's software"
 _OTHER_NAMES = {
     "Units": ("Unit",),
     "InjectedRadioactivityUnits": ("InjectedRadioactivityUnit",),
     "TracerRadionuclide": ("Radionuclide", "Isotope", "IsotopeName"),
     "RadionuclideHalfLife": ("IsotopeHalfLife",),
     "DecayCorrectionFactor": ("DecayFactor",),
+    "BodyWeight": ("PatientWeight",),
+    "BodyWeightUnits": ("PatientWeightUnits",),
     "ManufacturersModelName": ("ManufacturerModelName",),
 }
 _SINGLE_NUMBERS = ("ScanStart", "InjectionStart", "ImageDecayCorrectionTime", "RadionuclideHalfLife")
-_YES_OR_NO = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_YES_OR_NO = {"TRUE": True, "YES": True, "1": True, "FALSE": False, "NO": False, "0": False}
 _IS_CORRECTED = {"START": True, "ADMIN": True, "NONE": False}
 _PLAIN_UNIT = re.compile("[kMmnu\u00b5\u03bc]?(Bq|Ci)/m[lL]")
 _NUMBER = re.compile(r"[+-]?([0-9]{1,15}\.?[0-9]*|\.[0-9]+)")
-_CLOCK = re.compile(r"([01]?[0-9]|2[0-3]):([0-5]?[0-9]):([0-5]?[0-9](?:\.[0-9]*)?)")
-_DICOM_CLOCK = re.compile(r"([01][0-9]|2[0-3])([0-5][0-9])([0-5][0-9](?:\.[0-9]*)?)")
 _FREE_TEXT = ("SeriesDescription", "StudyDescription", "ProtocolName", "ImageComments")
 _PERSONAL = re.compile(
     r"(other)?(patient|subject)s?_?(names?|ids?|birth.*|address|comments)|(dateof)?birth(date)?|accessionnumber"
@@ -53,19 +70,10 @@ def without_identity(facts: Mapping[str, Any]) -> dict[str, Any]:
     return {key: cleaned(value) for key, value in facts.items() if not is_personal(key)}
 
 
-def in_bids_words(sidecar: Mapping[str, Any], first_start: float = 0.0) -> dict[str, Any]:
-    """A sidecar with the PET-BIDS keys on unit, nuclide, clock and decay that its other words imply.
+def in_bids_words(subject: object, sidecar: Mapping[str, Any], frames: Frames | None) -> dict[str, Any]:
+    """A sidecar with the PET-BIDS keys on unit, tracer, clock and decay that its other words imply.
 
-    Parameters
-    ----------
-    sidecar
-        As a converter wrote it. A PET-BIDS key that it has wins over other words.
-    first_start
-        The start of the first frame in seconds, which is the moment that AcquisitionTime names.
-
-    Returns
-    -------
-    dict
+    A PET-BIDS key that it has wins over other words. Its `frames` are in order of time, and warnings name `subject`.
     """
     facts = without_identity(sidecar)
     for key, other_names in _OTHER_NAMES.items():
@@ -76,57 +84,84 @@ def in_bids_words(sidecar: Mapping[str, Any], first_start: float = 0.0) -> dict[
         facts["Units"] = unit_name(facts["Units"])
     if name := nuclide_name(facts.get("TracerRadionuclide")):
         facts["TracerRadionuclide"] = name
-    _add_time_zero(facts, first_start)
-    for key in _SINGLE_NUMBERS:
-        if key in facts:
-            facts[key] = _as_seconds(facts[key], facts)
-    _drop_unreadable_half_life(facts)
-    _add_injection(facts)
-    _add_dose(facts)
-    _add_decay_state(facts)
-    _add_decay_time(facts, first_start)
-    return facts
+    first_start = frames.start[0] if frames else 0.0
+    acquired = clock_seconds(facts.get("AcquisitionTime"))  # the start of the first frame
+    time_zero = clock_seconds(facts.get("SeriesTime")) if acquired is None else acquired - first_start
+    if time_zero is not None and "FrameDuration" in facts:
+        facts.setdefault("TimeZero", clock_text(round(time_zero)))
+    facts |= {key: _as_seconds(facts[key], facts) for key in _SINGLE_NUMBERS if key in facts}
+    _add_corrections(facts)
+
+    known = Acquisition.from_bids(facts, frames)
+    if "half_life" in known.faults:
+        warn(f"{subject}: {known.faults['half_life']}. It is not used")
+        del facts["RadionuclideHalfLife"]
+    candidates = []
+    if _is_corrected_to_start(facts):
+        start = _since_time_zero(facts.get("SeriesTime"), facts)
+        # A series that starts after its first frame bears the time of its processing.
+        if start is None or start > first_start + CLOCK_STEP or abs(start) < CLOCK_STEP:
+            start = known.scan_start or 0.0
+        candidates = [earlier_time_by_factor(facts, known, start)]
+    return known.resolve(
+        subject,
+        dose=dicom_dose(as_number(facts.get("RadionuclideTotalDose"))),
+        started=Moment.of(str(facts.get("TimeZero"))),
+        injected=Moment.of(str(facts.get("RadiopharmaceuticalStartTime"))),
+        decay_candidates=candidates,
+        applied_factors=None if "decay_time" in known.faults else applied_factors(facts),
+    ).to_bids(facts)
 
 
-def clock_seconds(value: Any) -> float | None:
-    """Seconds since midnight of "10:35:00" or DICOM's "103500.000", or None for anything else."""
-    if not isinstance(value, str):
-        return None
-    found = _CLOCK.fullmatch(value.strip()) or _DICOM_CLOCK.fullmatch(value.strip())
-    if not found:
-        return None
-    return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3])
+def dicom_dose(dose: float | None) -> float | None:
+    """RadionuclideTotalDose in Bq. A number too small for that is in MBq, as enhanced and some classic images have."""
+    return dose * 1e6 if dose and dose < LEAST_DOSE else dose
 
 
-def within_half_a_day(seconds: float) -> float:
-    """The difference of two times of day, taken the short way round midnight."""
-    return (seconds + DAY / 2) % DAY - DAY / 2
+def applied_factors(sidecar: Mapping[str, Any]) -> np.ndarray:
+    """The decay factors that a sidecar lists as applied, with NaN for one that is no number."""
+    listed = sidecar.get("DecayCorrectionFactor", [])
+    return np.array([as_number(factor) for factor in (listed if isinstance(listed, list) else [listed])], float)
 
 
-def number_in(facts: Mapping[str, Any], key: str) -> float | None:
-    """The value of a key, if it is one number."""
-    value = facts.get(key)
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e15:
-        return None
-    return float(value)
+def earlier_time_by_factor(sidecar: Mapping[str, Any], known: Acquisition, time: Any) -> Any:
+    """The decay time of a single frame, whose factor may show that its series started before `time`, in seconds."""
+    frames, half_life = known.frames, known.likely_half_life
+    if not (frames and len(frames) == 1 and half_life and time is not None and _is_corrected_to_start(sidecar)):
+        return time
+    implied = implied_decay_times(frames, applied_factors(sidecar), half_life)
+    is_earlier = implied and decay_constant(half_life) * (time - implied[0][0]) > ROUNDED_FACTOR
+    return round(float(implied[0][0]), 1) if is_earlier else time
 
 
-def _add_time_zero(facts: dict[str, Any], first_start: float) -> None:
-    if "TimeZero" in facts or "FrameDuration" not in facts:
-        return
-    acquired = clock_seconds(facts.get("AcquisitionTime"))
-    zero = clock_seconds(facts.get("SeriesTime")) if acquired is None else acquired - first_start
-    if zero is not None:
-        minutes, seconds = divmod(round(zero) % round(DAY), 60)
-        facts["TimeZero"] = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+def is_corrected_to_unnamed_start(sidecar: Mapping[str, Any]) -> bool:
+    """Whether decay is corrected to the start of a series, and no time of day says when that was."""
+    return _is_corrected_to_start(sidecar) and "SeriesTime" not in sidecar
+
+
+def decay_states(sidecar: Mapping[str, Any], n_frames: int) -> list[dict[str, Any]]:
+    """Each frame's own decay keys, if the sidecar lists them by frame; otherwise none."""
+    lists = {key: sidecar[key] for key in DECAY_KEYS if isinstance(sidecar.get(key), list)}
+    for key, values in lists.items():
+        if len(values) != n_frames:
+            raise InputError(f"{key} lists {len(values)} frame(s), but the image has {n_frames}")
+    return [dict(zip(lists, values, strict=True)) for values in zip(*lists.values(), strict=True)]
+
+
+def with_other_times_shifted(sidecar: Mapping[str, Any], seconds: float) -> dict[str, Any]:
+    """A sidecar in which the times that an `Acquisition` does not hold are so many seconds later, or are dropped."""
+    kept = {key: value for key, value in sidecar.items() if key not in ("FrameReferenceTime", "FrameTimesEnd")}
+    times = {key: as_number(kept.get(key)) for key in ("InjectionEnd", "InfusionStart")}
+    return kept | {key: time + float(seconds) for key, time in times.items() if time is not None}
+
+
+def _is_corrected_to_start(sidecar: Mapping[str, Any]) -> bool:
+    return _word(sidecar, "DecayCorrection") == "START"
 
 
 def _since_time_zero(clock: Any, facts: Mapping[str, Any]) -> float | None:
-    moment = clock_seconds(clock)
-    zero = clock_seconds(facts.get("TimeZero"))
-    if moment is None or zero is None:
-        return None
-    return within_half_a_day(moment - zero)
+    moment, zero = Moment.of(str(clock)), Moment.of(str(facts.get("TimeZero")))
+    return moment.since(zero) if moment and zero else None
 
 
 def _as_seconds(value: Any, facts: Mapping[str, Any]) -> Any:
@@ -141,40 +176,14 @@ def _as_seconds(value: Any, facts: Mapping[str, Any]) -> Any:
     return value if since_zero is None else since_zero
 
 
-def _drop_unreadable_half_life(facts: dict[str, Any]) -> None:
-    stated = facts.get("RadionuclideHalfLife")
-    if isinstance(stated, str) and stated != "n/a":
-        warn(f"RadionuclideHalfLife must be a number of seconds, found {stated[:40]!r}. It is not used")
-        del facts["RadionuclideHalfLife"]
-
-
-def _add_injection(facts: dict[str, Any]) -> None:
-    clock = facts.get("RadiopharmaceuticalStartTime")
-    injected = _since_time_zero(clock, facts)
-    if injected is not None and not is_left_blank(clock_seconds(clock), injected):
-        facts.setdefault("InjectionStart", injected)
-
-
-def is_left_blank(time_of_day: float | None, after_scan_start: float) -> bool:
-    """Whether an injection time is the midnight that consoles write if none was entered. Both are in seconds."""
-    return time_of_day == 0 and not -3 * _HOUR < after_scan_start < _HOUR
-
-
-def _add_dose(facts: dict[str, Any]) -> None:
-    """DICOM's dose is in Bq, but a number too small for that is in MBq."""
-    dose = number_in(facts, "RadionuclideTotalDose") or 0.0
-    if dose > 0 and "InjectedRadioactivity" not in facts:
-        facts["InjectedRadioactivity"] = dose / 1e6 if dose >= LEAST_DOSE_IN_BQ else dose
-        facts["InjectedRadioactivityUnits"] = "MBq"
-
-
-def _add_decay_state(facts: dict[str, Any]) -> None:
-    by_dicom = _IS_CORRECTED.get(_word(facts, "DecayCorrection").upper())
-    if by_dicom is None:
-        by_dicom = _YES_OR_NO.get(_word(facts, "DecayCorrected").lower())
-    if by_dicom is None and "DECY" in _word(facts, "CorrectedImage"):
-        by_dicom = True
-    stated = _YES_OR_NO.get(_word(facts, "ImageDecayCorrected").lower())
+def _add_corrections(facts: dict[str, Any]) -> None:
+    applied = re.findall("[A-Z]+", _word(facts, "CorrectedImage"))
+    if applied:
+        done = {name: BY_SCANNER if word in applied else "none" for name, (word, _) in DICOM_CORRECTIONS.items()}
+        facts.setdefault("Corrections", done)
+    by_other_keys = _YES_OR_NO.get(_word(facts, "DecayCorrected"), "DECY" in applied or None)
+    by_dicom = _IS_CORRECTED.get(_word(facts, "DecayCorrection"), by_other_keys)
+    stated = _YES_OR_NO.get(_word(facts, "ImageDecayCorrected"))
     if stated is not None:
         facts["ImageDecayCorrected"] = stated
         if by_dicom not in (None, stated):
@@ -183,19 +192,5 @@ def _add_decay_state(facts: dict[str, Any]) -> None:
         facts.setdefault("ImageDecayCorrected", by_dicom)
 
 
-def _add_decay_time(facts: dict[str, Any], first_start: float) -> None:
-    correction = _word(facts, "DecayCorrection").upper()
-    time = None
-    if correction == "ADMIN":
-        time = number_in(facts, "InjectionStart")
-    elif correction == "START":
-        time = _since_time_zero(facts.get("SeriesTime"), facts)
-        # A series that starts after its first frame bears the time of its processing.
-        if time is None or time > first_start + 1 or abs(time) < 1:
-            time = number_in(facts, "ScanStart") or 0.0
-    if time is not None:
-        facts.setdefault("ImageDecayCorrectionTime", time)
-
-
 def _word(facts: Mapping[str, Any], key: str) -> str:
-    return str(facts.get(key, "")).strip()
+    return str(facts.get(key) if facts.get(key) is not None else "").strip().upper()

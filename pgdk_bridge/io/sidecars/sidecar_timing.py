@@ -2,15 +2,20 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ...core.acquisition import Acquisition
+from ...core.bids_keys import timing_keys
+from ...core.clock import CLOCK_STEP
 from ...core.errors import InputError, warn
 from ...core.files import about
-from ...core.frames import ROUNDING, Frames, mean_decay
-from ...corrections.decay import decay_constant
-from .converters import DAY, number_in
+from ...core.frames import ROUNDING, Frames
+from ...core.nuclides import nuclide_name
+from ...core.units import DAY, HOUR, SECONDS_PER
+from ..frame_times import gaps, starts_by_reference_time, without_rounding
+from .converters import DECAY_KEYS
 
 TIMING_KEYS = ("FrameTimesStart", "FrameDuration", "FrameTimesEnd", "ActualFrameDuration")
 # The keys that have one value per frame.
@@ -19,19 +24,9 @@ PER_FRAME_KEYS = (
     *("FrameReferenceTime", "DecayCorrectionFactor", "DecayFactor", "ScaleFactor"),
     *("ScatterFraction", "PromptRate", "RandomRate", "SinglesRate"),
 )
-_SECONDS_PER_UNIT = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0, "minutes": 60.0}
-_LONGEST_PAUSE = 3600.0  # s
-_CLOCK_ERROR = 0.5  # s; scanners round the times of frames that follow each other without a gap
 
 
-class Timing(NamedTuple):
-    """The frames in order of time, and for each the place of its values in the sidecar's lists."""
-
-    frames: Frames
-    order: np.ndarray
-
-
-def timing_of(sidecar: Mapping[str, Any], n_frames: int | None = None) -> Timing:
+def timing_of(sidecar: Mapping[str, Any], n_frames: int | None = None) -> tuple[Frames, np.ndarray]:
     """The timing that a sidecar gives, in whichever keys and order.
 
     Parameters
@@ -43,11 +38,14 @@ def timing_of(sidecar: Mapping[str, Any], n_frames: int | None = None) -> Timing
 
     Returns
     -------
-    Timing
+    frames : Frames
+        In order of time.
+    order : ndarray of int, shape (n_frames,)
+        The place of each frame's values in the sidecar's lists.
     """
-    if "FrameTimesStart" not in sidecar and "FrameReferenceTime" in sidecar:
+    if lacks_start(sidecar) and "FrameReferenceTime" in sidecar:
         return _from_reference_times(sidecar, n_frames)
-    start = seconds_in(sidecar, "FrameTimesStart")
+    start = _seconds_in(sidecar, "FrameTimesStart")
     duration = _durations(sidecar, start)
     if len(start) == len(duration) + 1 > 2 and n_frames in (None, len(duration)) and _ends_with_end(start, duration):
         warn("FrameTimesStart also holds the end of the last frame, which is left out")
@@ -61,15 +59,29 @@ def timing_of(sidecar: Mapping[str, Any], n_frames: int | None = None) -> Timing
     _check_counts({"FrameTimesStart": start, "FrameDuration": duration}, n_frames)
     start = _past_midnight(start, duration)
     order = np.argsort(start, kind="stable")
-    return Timing(_frames(start[order], duration[order]), order)
+    return _frames(start[order], duration[order]), order
 
 
-def frames_from_sidecar(sidecar: Mapping[str, Any]) -> Frames:
-    """The frames of a sidecar that lists them in order of time."""
-    frames, order = timing_of(sidecar)
-    if not is_in_order(order):
-        raise InputError("the frames are out of order: the start times must increase")
-    return frames
+def with_timing_keys(sidecar: Mapping[str, Any], frames: Frames, order: np.ndarray) -> dict[str, Any]:
+    """A sidecar with these frames in seconds, and with its other per-frame lists taken in this `order`."""
+    timed = {key: value for key, value in sidecar.items() if key not in ("FrameTimesStartUnits", "FrameDurationUnits")}
+    for key in (*PER_FRAME_KEYS, *DECAY_KEYS):
+        if isinstance(timed.get(key), list) and len(timed[key]) == len(order):
+            timed[key] = [timed[key][index] for index in order]
+    return timed | timing_keys(frames)
+
+
+def lacks_start(sidecar: Mapping[str, Any]) -> bool:
+    """Whether no start time is listed, as in the sidecar of one frame of a series."""
+    return "FrameTimesStart" not in sidecar
+
+
+def frame_at_time_of_day(sidecar: Mapping[str, Any]) -> Frames | None:
+    """One frame from time 0, if the sidecar has a time of day and one duration, but no start time."""
+    if lacks_start(sidecar) and "AcquisitionTime" in sidecar:
+        with suppress(InputError):  # it is reported for the joined image
+            return Frames(0, _seconds_in(sidecar, "FrameDuration"))
+    return None
 
 
 def is_in_order(order: np.ndarray) -> bool:
@@ -77,7 +89,7 @@ def is_in_order(order: np.ndarray) -> bool:
     return bool((np.diff(order) > 0).all())
 
 
-def seconds_in(sidecar: Mapping[str, Any], key: str) -> np.ndarray:
+def _seconds_in(sidecar: Mapping[str, Any], key: str) -> np.ndarray:
     """The numbers of a key in seconds. Early PET-BIDS gave a unit in a key such as FrameDurationUnits."""
     if key not in sidecar:
         raise InputError(f"{key} is missing; frame timing needs FrameTimesStart and FrameDuration, in seconds")
@@ -88,9 +100,9 @@ def seconds_in(sidecar: Mapping[str, Any], key: str) -> np.ndarray:
         if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not -1e15 < value < 1e15:
             raise InputError(f"{key} must be a list of numbers (s), found {str(value)[:40]!r} in it")
     unit = str(sidecar.get(f"{key}Units", "s"))
-    if unit.lower() not in _SECONDS_PER_UNIT:
+    if unit.lower() not in SECONDS_PER:
         raise InputError(f"{key}Units must be s, ms or min, found {unit[:40]!r}")
-    return np.array(values, dtype=np.float64) * _SECONDS_PER_UNIT[unit.lower()]
+    return np.array(values, dtype=np.float64) * SECONDS_PER[unit.lower()]
 
 
 def are_end_times(start: np.ndarray, values: np.ndarray) -> bool:
@@ -102,14 +114,14 @@ def are_end_times(start: np.ndarray, values: np.ndarray) -> bool:
 def _durations(sidecar: Mapping[str, Any], times: np.ndarray) -> np.ndarray:
     """`times` are the starts, or other times within the frames."""
     if "FrameDuration" not in sidecar and "ActualFrameDuration" in sidecar:
-        duration = seconds_in(sidecar, "ActualFrameDuration") / 1000  # DICOM's key, in ms
+        duration = _seconds_in(sidecar, "ActualFrameDuration") / 1000  # DICOM's key, in ms
     elif "FrameDuration" not in sidecar and "FrameTimesEnd" in sidecar:
-        start = seconds_in(sidecar, "FrameTimesStart")
-        end = seconds_in(sidecar, "FrameTimesEnd")
+        start = _seconds_in(sidecar, "FrameTimesStart")
+        end = _seconds_in(sidecar, "FrameTimesEnd")
         _check_counts({"FrameTimesStart": start, "FrameTimesEnd": end}, None)
         duration = end - start
     else:
-        duration = seconds_in(sidecar, "FrameDuration")
+        duration = _seconds_in(sidecar, "FrameDuration")
     # One number stands for all frames only where the times bear it out.
     is_one_number = len(duration) == 1 and not isinstance(sidecar.get("FrameDuration"), list)
     if is_one_number and np.allclose(np.diff(np.sort(times)), duration[0], rtol=0.02):
@@ -118,13 +130,12 @@ def _durations(sidecar: Mapping[str, Any], times: np.ndarray) -> np.ndarray:
 
 
 def _ends_with_end(start: np.ndarray, duration: np.ndarray) -> bool:
-    return bool(abs(start[-2] + duration[-1] - start[-1]) <= max(_CLOCK_ERROR, ROUNDING * duration[-1]))
+    return bool(abs(start[-2] + duration[-1] - start[-1]) <= max(CLOCK_STEP / 2, ROUNDING * duration[-1]))
 
 
 def _past_midnight(start: np.ndarray, duration: np.ndarray) -> np.ndarray:
     """Starts that were worked out from the time of day fall by a day at midnight. Such frames are not unsorted."""
-    gaps = start[1:] - (start + duration)[:-1]
-    is_midnight = np.abs(gaps + DAY) < _LONGEST_PAUSE
+    is_midnight = np.abs(gaps(start, duration) + DAY) < HOUR
     if np.count_nonzero(is_midnight) != 1:
         return start
     warn("FrameTimesStart falls by a day, which is taken as a scan that ran past midnight")
@@ -143,10 +154,8 @@ def _check_counts(lists: Mapping[str, np.ndarray], n_frames: int | None) -> None
 def _frames(start: np.ndarray, duration: np.ndarray) -> Frames:
     with about("FrameTimesStart and FrameDuration"):
         try:
-            return Frames(start, duration)
+            return Frames(without_rounding(start, duration), duration)
         except InputError:
-            if _are_rounded(start, duration):
-                return Frames(_without_rounding(start, duration), duration)
             if slip := _slip_of_unit(start, duration):
                 raise InputError(f"the frames overlap, probably because {slip}; both must be in seconds") from None
             if not are_end_times(start, duration):
@@ -167,19 +176,9 @@ def _slip_of_unit(start: np.ndarray, duration: np.ndarray) -> str | None:
     return None
 
 
-def _are_rounded(start: np.ndarray, duration: np.ndarray) -> bool:
-    """Whether these are frames without gaps whose starts were cut to whole seconds, as DICOM's clock does."""
-    error = np.abs(_without_rounding(start, duration) - start).max()
-    return bool((start % 1 == 0).all() and duration.min() >= 1 and error < 1)
-
-
-def _without_rounding(start: np.ndarray, duration: np.ndarray) -> np.ndarray:
-    return start[0] + np.cumsum(duration) - duration
-
-
-def _from_reference_times(sidecar: Mapping[str, Any], n_frames: int | None) -> Timing:
-    """FrameReferenceTime is a frame's start on GE scanners and near its middle on others, in s or in DICOM's ms."""
-    times = seconds_in(sidecar, "FrameReferenceTime")
+def _from_reference_times(sidecar: Mapping[str, Any], n_frames: int | None) -> tuple[Frames, np.ndarray]:
+    """The frames by FrameReferenceTime, which is in seconds or in DICOM's ms."""
+    times = _seconds_in(sidecar, "FrameReferenceTime")
     duration = _durations(sidecar, times)
     _check_counts({"FrameReferenceTime": times, "FrameDuration": duration}, n_frames)
     if len(times) == 1:
@@ -187,61 +186,19 @@ def _from_reference_times(sidecar: Mapping[str, Any], n_frames: int | None) -> T
     if duration.min() <= 0:
         raise InputError(f"FrameDuration must be positive, found {duration.min():g} s")
     order = np.argsort(times, kind="stable")
-    duration = duration[order]
-    readings = [
-        (meaning, times[order] * unit - into_frame)
-        for unit in (1.0, 1e-3)
-        for meaning, into_frame in _times_into_frames(sidecar, duration).items()
-    ]
-    start = _likeliest_starts(readings, duration, str(sidecar.get("Manufacturer", "")))
-    if abs(start[0]) < _tolerance(duration):
-        start = start - start[0]
-    for frame in range(1, len(start)):
-        end_before = start[frame - 1] + duration[frame - 1]
-        if abs(start[frame] - end_before) < _tolerance(duration):
-            start[frame] = end_before
-    with about("FrameReferenceTime and FrameDuration"):
-        return Timing(Frames(start.round(6), duration), order)
-
-
-def _times_into_frames(sidecar: Mapping[str, Any], duration: np.ndarray) -> dict[str, np.ndarray]:
-    """How far into each frame its reference time lies, for each meaning that vendors give it."""
-    into_frames = {"middle": duration / 2, "start": 0 * duration}
-    half_life = number_in(sidecar, "RadionuclideHalfLife") or 0.0
-    if half_life > duration.max() / 40 and duration.min() > 1e-6:
-        rate = decay_constant(half_life)
-        left = [mean_decay(Frames(0, seconds), rate)[0] for seconds in duration]
-        into_frames["mean activity"] = -np.log(left) / rate
-    return into_frames
-
-
-def _tolerance(duration: np.ndarray) -> float:
-    return min(_CLOCK_ERROR, duration.min() / 10)
-
-
-def _likeliest_starts(readings: list[tuple[str, np.ndarray]], duration: np.ndarray, maker: str) -> np.ndarray:
-    """The reading that leaves the least gaps. Frames of one length need the scan's start or its maker to decide."""
-
-    def gaps(start: np.ndarray) -> np.ndarray:
-        return start[1:] - (start + duration)[:-1]
-
-    tolerance = _tolerance(duration)
-    slack = tolerance + 0.02 * duration[:-1]  # the time of mean activity, where the half-life is not stated
-    possible = [(meaning, start) for meaning, start in readings if (gaps(start) > -slack).all()]
-    possible = [(meaning, start) for meaning, start in possible if start[0] > -tolerance - 0.02 * duration[0]]
-    if not possible:
+    times, duration = times[order], duration[order]
+    if (np.diff(times) > 500 * np.minimum(duration[:-1], duration[1:])).all():  # as ms, they leave room for the frames
+        times = times / 1000
+    known = Acquisition.from_bids(sidecar).filled_with(nuclide=nuclide_name(sidecar.get("Radionuclide")))
+    scanner = f"{sidecar.get('Manufacturer', '')} {sidecar.get('ManufacturersModelName', '')}".strip()
+    meanings = starts_by_reference_time(times, duration, known.likely_half_life, scanner)
+    tolerance = min(CLOCK_STEP / 2, duration.min() / 10)
+    if not meanings or meanings[0][0] < -CLOCK_STEP:
         raise InputError("FrameReferenceTime and FrameDuration fit no frames that follow each other without overlap")
-    least = min(np.abs(gaps(start)).sum() for _, start in possible)
-    best = {meaning: start for meaning, start in possible if np.abs(gaps(start)).sum() <= least + tolerance}
-    earliest = min(best.values(), key=lambda start: abs(start[0]))
-    if maker.upper().startswith("GE") and "start" in best:
-        start = best["start"]
-    elif len(best) == 1 or "start" not in best or abs(earliest[0]) < tolerance + 0.02 * duration[0]:
-        start = earliest
-    else:
-        start = best.get("middle", earliest)
-        if not maker:
-            warn("FrameReferenceTime is taken as each frame's middle; on a GE scanner it is the start")
-    if (np.abs(gaps(start)) < slack).all():
-        return _without_rounding(start, duration)
-    return start
+    start = meanings[0]
+    if abs(start[0]) < tolerance:
+        start = start - start[0]
+    elif not scanner and start is not times and np.ptp(duration) < tolerance:
+        warn("FrameReferenceTime is taken as each frame's middle; on a GE scanner it is the start")
+    with about("FrameReferenceTime and FrameDuration"):
+        return Frames(without_rounding(start.round(6), duration, least_gap=tolerance), duration), order

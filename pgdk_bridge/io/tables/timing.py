@@ -1,6 +1,7 @@
 """Frame timing as people bring it."""
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -8,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ...core.acquisition import Acquisition
 from ...core.errors import InputError, muted_warnings
 from ...core.files import PathName, about
 from ...core.frames import Frames
 from ..sidecars.converters import in_bids_words
-from ..sidecars.sidecar_timing import are_end_times, seconds_in, timing_of
-from ..sidecars.sidecar_timing import frames_from_sidecar as frames_from_sidecar
+from ..sidecars.sidecar_timing import are_end_times, is_in_order, timing_of, with_timing_keys
 from ..text import read_json, read_text
 from .table import Table, parse_table
 from .time_columns import time_columns
@@ -60,9 +61,12 @@ def read_timing(
         if is_json_timing(path):
             sidecar = read_json(path)
             frames = frames_from_sidecar(sidecar)
-            if from_scan_start and sidecar.get("ScanStart"):
-                return Frames(frames.start - seconds_in(sidecar, "ScanStart")[0], frames.duration)
-            return frames
+            if not from_scan_start:
+                return frames
+            with muted_warnings():  # on facts that are not used
+                known = Acquisition.from_bids(in_bids_words(path, sidecar, frames))
+            known.check_readable("scan_start")
+            return Frames(frames.start - (known.scan_start or 0.0), frames.duration)
         for line in text.split("\n")[:20]:
             if header := _SIF_HEADER.fullmatch(line):
                 table = parse_table(text.replace(line, "", 1), path, titles=())
@@ -70,15 +74,20 @@ def read_timing(
         return _frames_from_table(parse_table(text, path), time_unit, assume_seconds)
 
 
-def timing_sidecar(spec_or_path: PathName | Frames) -> dict[str, Any]:
-    """What a timing file in JSON says beside its frames, such as InjectionStart. Other timing says nothing."""
-    if not is_json_timing(spec_or_path):
-        return {}
-    path = Path(str(spec_or_path))
-    sidecar = read_json(path)
-    with about(path), muted_warnings():  # reading the frames has given them
-        first_start = timing_of(sidecar).frames.start[0]
-    return in_bids_words(sidecar, first_start)
+def frames_from_sidecar(sidecar: Mapping[str, Any]) -> Frames:
+    """The frames of a sidecar that lists them in order of time."""
+    frames, order = timing_of(sidecar)
+    if not is_in_order(order):
+        raise InputError("the frames are out of order: the start times must increase")
+    return frames
+
+
+def json_timing(path: Any) -> tuple[Frames, np.ndarray, dict[str, Any]]:
+    """A JSON file's frames and their order, as from `timing_of`, and all its keys in PET-BIDS's words."""
+    sidecar = read_json(Path(path))
+    with about(path):
+        frames, order = timing_of(sidecar)
+        return frames, order, in_bids_words(path, with_timing_keys(sidecar, frames, order), frames)
 
 
 def is_json_timing(spec_or_path: object) -> bool:
