@@ -1,6 +1,6 @@
 """The multilinear reference tissue model in two passes (Ichise and others 2003)."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from ..core.checks import numbers
 from ..core.errors import InputError
 from ..core.frames import Frames
-from ..core.options import Options, option
+from ..core.options import option
 from .common import Curves, Flag, Maps, dot_rows
 from .graphical import (
     CURVES_PER_CHUNK,
@@ -19,49 +19,19 @@ from .graphical import (
     mark_failures,
     warn_of_late_start,
 )
-from .model import FIT_SE, FitProblem, InputKind, KineticModel, LinePlot, Map, PreparedFit
-from .reference_region import checked_reference, is_well_determined, median_k2prime, settle_k2prime
+from .model import FitProblem, InputKind, KineticModel, LinePlot, PreparedFit
+from .reference_region import (
+    REFERENCE_MAPS,
+    ReferenceFit,
+    ReferenceOptions,
+    checked_reference,
+    is_well_determined,
+    median_k2prime,
+    with_one_k2prime,
+)
 
 _MRTM_PARAMETERS = 3
 _MRTM2_PARAMETERS = 2
-
-
-@dataclass(frozen=True)
-class MRTM2Fit:
-    """The result of `fit_mrtm2`. Its arrays have the curves' leading shape, and NaN for a curve that was not fitted.
-
-    Attributes
-    ----------
-    bp : ndarray
-        The non-displaceable binding potential.
-    r1 : ndarray
-        The delivery relative to the reference region, K1 / K1'. It holds only if one tissue compartment describes
-        the curve, and is best taken with t* = 0.
-    k2a : ndarray
-        The apparent efflux rate, per minute.
-    bp_se : ndarray
-        The standard error of `bp`. It takes the frames' noise as independent, and the reference and k2' as exact.
-    fit_se : ndarray
-        The standard error of the fit, sqrt(WRSS / (n - 2)) for n frames after t*, in the curves' unit.
-    flags : ndarray of uint8
-        The sum of 1 (not fitted) and 4 (`bp` is poorly determined).
-    fitted : ndarray, shape (..., n_frames)
-        The model's curves, in the curves' unit. NaN before t*.
-    k2prime : float
-        The efflux rate of the reference region, per minute, as given or estimated.
-    k2prime_curves : int
-        The number of curves whose median is `k2prime`, or 0 if it was given.
-    """
-
-    bp: np.ndarray
-    r1: np.ndarray
-    k2a: np.ndarray
-    bp_se: np.ndarray
-    fit_se: np.ndarray
-    flags: np.ndarray
-    fitted: np.ndarray
-    k2prime: float
-    k2prime_curves: int
 
 
 def fit_mrtm2(
@@ -72,7 +42,7 @@ def fit_mrtm2(
     k2prime: float | None = None,
     t_star: float = 0,
     weights: Any = None,
-) -> MRTM2Fit:
+) -> ReferenceFit:
     """Fit the binding potential against a reference region, by MRTM2.
 
     Parameters
@@ -95,7 +65,7 @@ def fit_mrtm2(
 
     Returns
     -------
-    MRTM2Fit
+    ReferenceFit
         The maps `bp`, `bp_se`, `r1`, `k2a`, `fit_se` and `flags`, the `fitted` curves, and `k2prime`.
 
     Raises
@@ -125,13 +95,12 @@ def fit_mrtm2(
         k2prime = _checked_k2prime(k2prime)
         n_curves = 0
     fit_rows = partial(_fit_mrtm2_rows, reference, integration, data, late, k2prime)
-    return MRTM2Fit(**data.fit("MRTM2", fit_rows, chunk=CURVES_PER_CHUNK), k2prime=k2prime, k2prime_curves=n_curves)
+    return ReferenceFit(**data.fit("MRTM2", fit_rows, chunk=CURVES_PER_CHUNK), k2prime=k2prime, k2prime_curves=n_curves)
 
 
-class MRTM2Options(Options):
+class MRTM2Options(ReferenceOptions):
     """The flags of `pgdk fit mrtm2`."""
 
-    k2prime: float | None = option("The reference's efflux rate per minute. Default: estimated.")
     t_star: float | None = option("The time from which the model holds, in seconds. Default: 0.", "S")
 
 
@@ -141,7 +110,8 @@ def _prepare(problem: FitProblem, options: MRTM2Options) -> PreparedFit:
     reference = problem.input.values
     t_star = options.t_star or 0.0
     fit = partial(fit_mrtm2, reference=reference, frames=frames, t_star=t_star, weights=problem.weights)
-    k2prime, rule = settle_k2prime(problem, options.k2prime, fit, first_pass="MRTM")
+    prepared = with_one_k2prime(problem, options.k2prime, fit, first_pass="MRTM", t_star=t_star)
+    k2prime = prepared.settings["k2prime"]
 
     def line_plot(curves: np.ndarray) -> LinePlot:
         """The model's equation, divided by k2a C_T, is a straight line with the slope BP + 1."""
@@ -164,13 +134,7 @@ def _prepare(problem: FitProblem, options: MRTM2Options) -> PreparedFit:
             t_star=t_star,
         )
 
-    return PreparedFit(
-        fit=lambda curves: vars(fit(curves, k2prime=k2prime)),
-        settings={"k2prime": k2prime, "k2prime_rule": rule, "t_star": t_star},
-        remarks=(f"k2prime: {k2prime:.4g} per minute ({rule})",),
-        line_plot=line_plot,
-        window=(t_star, frames.end[-1]) if t_star else None,
-    )
+    return replace(prepared, line_plot=line_plot, window=(t_star, frames.end[-1]) if t_star else None)
 
 
 MODEL = KineticModel(
@@ -179,13 +143,7 @@ MODEL = KineticModel(
     "Example: pgdk fit mrtm2 result --reference cerebellum.nii.gz --mask brain.nii.gz -o bp",
     options=MRTM2Options,
     input=InputKind.REFERENCE,
-    maps={
-        "bp": Map("Binding potential", "1"),
-        "bp_se": Map("Standard error of BP", "1"),
-        "r1": Map("Relative delivery R1", "1"),
-        "k2a": Map("Apparent efflux rate", "1/min"),
-        "fit_se": FIT_SE,
-    },
+    maps=REFERENCE_MAPS,
     prepare=_prepare,
 )
 

@@ -1,14 +1,16 @@
-"""What the reference tissue models share: the check of the reference curve, and its efflux rate k2'."""
+"""What the reference tissue models share: their result, the check of the reference curve, and its efflux rate k2'."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import InputError, warn
 from ..core.frames import Frames
+from ..core.options import Options, option
 from .common import POOR_RELATIVE_SE, Curves, Maps, per_frame
-from .model import FitProblem
+from .model import FIT_SE, FitProblem, Map, PreparedFit
 
 # A curve like the reference fits with any k2'. It counts towards the median only with this much binding, and if
 # the first pass explains it better than a multiple of the reference does, by this F statistic.
@@ -16,6 +18,57 @@ CLEAR_BINDING = 0.2
 CLEAR_F_STATISTIC = 10.0
 # A binding potential near zero is not poorly determined as long as its standard error is below this.
 _SMALL_SE = 0.1
+REFERENCE_MAPS = {
+    "bp": Map("Binding potential", "1"),
+    "bp_se": Map("Standard error of BP", "1"),
+    "r1": Map("Relative delivery R1", "1"),
+    "k2a": Map("Apparent efflux rate", "1/min"),
+    "fit_se": FIT_SE,
+}
+
+
+@dataclass(frozen=True)
+class ReferenceFit:
+    """The result of `fit_srtm2` or `fit_mrtm2`. Its arrays have the curves' leading shape, and NaN where not fitted.
+
+    Attributes
+    ----------
+    bp : ndarray
+        The non-displaceable binding potential.
+    r1 : ndarray
+        The delivery relative to the reference region, K1 / K1'. From MRTM2 it holds only if one tissue compartment
+        describes the curve, and is best taken with t* = 0.
+    k2a : ndarray
+        The apparent efflux rate, per minute.
+    bp_se : ndarray
+        The standard error of `bp`. It takes the frames' noise as independent, and the reference and k2' as exact.
+    fit_se : ndarray
+        The standard error of the fit, sqrt(WRSS / (n - 2)) for the n frames that are fitted, in the curves' unit.
+    flags : ndarray of uint8
+        The sum of 1 (not fitted), 2 (SRTM2's k2a is on a bound) and 4 (`bp` is poorly determined).
+    fitted : ndarray, shape (..., n_frames)
+        The model's curves, in the curves' unit. NaN before MRTM2's t*.
+    k2prime : float
+        The efflux rate of the reference region, per minute, as given or estimated.
+    k2prime_curves : int
+        The number of curves whose median is `k2prime`, or 0 if it was given.
+    """
+
+    bp: np.ndarray
+    r1: np.ndarray
+    k2a: np.ndarray
+    bp_se: np.ndarray
+    fit_se: np.ndarray
+    flags: np.ndarray
+    fitted: np.ndarray
+    k2prime: float
+    k2prime_curves: int
+
+
+class ReferenceOptions(Options):
+    """The flag that every reference tissue model has."""
+
+    k2prime: float | None = option("The reference's efflux rate per minute. Default: estimated.")
 
 
 def checked_reference(reference: Any, frames: Frames, data: Curves, *, model: str) -> np.ndarray:
@@ -53,31 +106,38 @@ def median_k2prime(first_pass: Maps, *, model: str) -> tuple[float, int]:
     return float(np.median(first_pass["k2prime"][chosen])), int(chosen.sum())
 
 
-def settle_k2prime(
-    problem: FitProblem, given: float | None, fit: Callable[[np.ndarray], Any], *, first_pass: str
-) -> tuple[float, str]:
-    """The one k2' with which voxels and regions are fitted, and the rule that gave it, in words.
+def with_one_k2prime(
+    problem: FitProblem, k2prime: float | None, fit: Callable[..., ReferenceFit], *, first_pass: str, **settings: Any
+) -> PreparedFit:
+    """The fit of voxels and regions with one k2', which is estimated outside the reference region unless it is given.
 
     Parameters
     ----------
     problem : FitProblem
-    given : float or None
+    k2prime : float or None
         The user's k2', per minute.
     fit : callable
-        Fits curves without a given k2'. Its result has `k2prime` and `k2prime_curves`.
+        Fits curves, with the keyword `k2prime` or without it.
     first_pass : str
         The name of the model that estimates k2'.
+    **settings
+        The model's other settings, for the record.
     """
-    if given is not None:
-        return given, "given"
-    if problem.is_whole_image:
-        warn("k2prime is estimated over the whole image; limit it to the brain with --mask or --atlas")
-    outside = problem.curves[~problem.is_in_input]
-    if not len(outside):
-        raise InputError("nothing lies outside the reference region, so k2prime cannot be estimated")
-    estimate = fit(outside)
-    rule = f"median from {first_pass} over {estimate.k2prime_curves} of the {len(outside)} curves outside the reference"
-    return estimate.k2prime, rule
+    rule = "given"
+    if k2prime is None:
+        if problem.is_whole_image:
+            warn("k2prime is estimated over the whole image; limit it to the brain with --mask or --atlas")
+        outside = problem.curves[~problem.is_in_input]
+        if not len(outside):
+            raise InputError("nothing lies outside the reference region, so k2prime cannot be estimated")
+        estimate = fit(outside)
+        k2prime, n_curves = estimate.k2prime, estimate.k2prime_curves
+        rule = f"median from {first_pass} over {n_curves} of the {len(outside)} curves outside the reference"
+    return PreparedFit(
+        fit=lambda curves: vars(fit(curves, k2prime=k2prime)),
+        settings={"k2prime": k2prime, "k2prime_rule": rule, **settings},
+        remarks=(f"k2prime: {k2prime:.4g} per minute ({rule})",),
+    )
 
 
 def is_well_determined(bp: np.ndarray, bp_se: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The simplified reference tissue model in two passes (Wu and Carson 2002), by basis functions."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,53 +9,24 @@ from pydantic import ConfigDict
 from ..core.checks import numbers
 from ..core.errors import InputError
 from ..core.frames import Frames
-from ..core.options import Options, option
+from ..core.options import option
 from .common import Curves, Maps, checked_range, dot_rows, error_per_fit_se, flag_bits
 from .input_curve import InputCurve
-from .model import FIT_SE, FitProblem, InputKind, KineticModel, Map, PreparedFit
-from .reference_region import checked_reference, is_well_determined, median_k2prime, settle_k2prime
+from .model import FitProblem, InputKind, KineticModel, PreparedFit
+from .reference_region import (
+    REFERENCE_MAPS,
+    ReferenceFit,
+    ReferenceOptions,
+    checked_reference,
+    is_well_determined,
+    median_k2prime,
+    with_one_k2prime,
+)
 
 K2A_RANGE = (0.001, 2.0)
 _LOG_K2A_STEP = 0.04
 _SRTM_PARAMETERS = 3
 _SRTM2_PARAMETERS = 2
-
-
-@dataclass(frozen=True)
-class SRTM2Fit:
-    """The result of `fit_srtm2`. Its arrays have the curves' leading shape, and NaN for a curve that was not fitted.
-
-    Attributes
-    ----------
-    bp : ndarray
-        The non-displaceable binding potential.
-    r1 : ndarray
-        The delivery relative to the reference region, K1 / K1'.
-    k2a : ndarray
-        The apparent efflux rate, per minute.
-    bp_se : ndarray
-        The standard error of `bp`. It takes the frames' noise as independent, and the reference and k2' as exact.
-    fit_se : ndarray
-        The standard error of the fit, sqrt(WRSS / (n - 2)) for n frames with weight, in the curves' unit.
-    flags : ndarray of uint8
-        The sum of 1 (not fitted), 2 (k2a is on a bound) and 4 (`bp` is poorly determined).
-    fitted : ndarray, shape (..., n_frames)
-        The model's curves, in the curves' unit.
-    k2prime : float
-        The efflux rate of the reference region, per minute, as given or estimated.
-    k2prime_curves : int
-        The number of curves whose median is `k2prime`, or 0 if it was given.
-    """
-
-    bp: np.ndarray
-    r1: np.ndarray
-    k2a: np.ndarray
-    bp_se: np.ndarray
-    fit_se: np.ndarray
-    flags: np.ndarray
-    fitted: np.ndarray
-    k2prime: float
-    k2prime_curves: int
 
 
 def fit_srtm2(
@@ -67,7 +37,7 @@ def fit_srtm2(
     k2prime: float | None = None,
     weights: Any = None,
     k2a_range: tuple[float, float] = K2A_RANGE,
-) -> SRTM2Fit:
+) -> ReferenceFit:
     """Fit the binding potential against a reference region, by SRTM2.
 
     Parameters
@@ -88,7 +58,7 @@ def fit_srtm2(
 
     Returns
     -------
-    SRTM2Fit
+    ReferenceFit
         The maps `bp`, `bp_se`, `r1`, `k2a`, `fit_se` and `flags`, the `fitted` curves, and `k2prime`.
 
     Raises
@@ -116,15 +86,14 @@ def fit_srtm2(
         k2prime = _checked_k2prime(k2prime, lowest, highest)
         n_curves = 0
     maps = data.fit("SRTM2", partial(_fit_srtm2_rows, bases, data, k2prime))
-    return SRTM2Fit(**maps, k2prime=k2prime, k2prime_curves=n_curves)
+    return ReferenceFit(**maps, k2prime=k2prime, k2prime_curves=n_curves)
 
 
-class SRTM2Options(Options):
+class SRTM2Options(ReferenceOptions):
     """The flags of `pgdk fit srtm2`."""
 
     model_config = ConfigDict(allow_inf_nan=True)  # fit_srtm2 checks the values
 
-    k2prime: float | None = option("The reference's efflux rate per minute. Default: estimated.")
     k2a_range: tuple[float, float] | None = option("Per minute. Default: 0.001 2.", "LOW HIGH")
 
 
@@ -135,12 +104,7 @@ def _prepare(problem: FitProblem, options: SRTM2Options) -> PreparedFit:
     fit = partial(
         fit_srtm2, reference=problem.input.values, frames=problem.frames, weights=problem.weights, k2a_range=k2a_range
     )
-    k2prime, rule = settle_k2prime(problem, options.k2prime, fit, first_pass="SRTM")
-    return PreparedFit(
-        fit=lambda curves: vars(fit(curves, k2prime=k2prime)),
-        settings={"k2prime": k2prime, "k2prime_rule": rule, "k2a_range": k2a_range},
-        remarks=(f"k2prime: {k2prime:.4g} per minute ({rule})",),
-    )
+    return with_one_k2prime(problem, options.k2prime, fit, first_pass="SRTM", k2a_range=k2a_range)
 
 
 MODEL = KineticModel(
@@ -149,13 +113,7 @@ MODEL = KineticModel(
     "Example: pgdk fit srtm2 result --reference cerebellum.nii.gz --mask brain.nii.gz -o bp",
     options=SRTM2Options,
     input=InputKind.REFERENCE,
-    maps={
-        "bp": Map("Binding potential", "1"),
-        "bp_se": Map("Standard error of BP", "1"),
-        "r1": Map("Relative delivery R1", "1"),
-        "k2a": Map("Apparent efflux rate", "1/min"),
-        "fit_se": FIT_SE,
-    },
+    maps=REFERENCE_MAPS,
     prepare=_prepare,
 )
 
