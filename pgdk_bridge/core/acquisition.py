@@ -294,4 +294,4 @@ def _decay_time(subject: object, known: Acquisition, candidates: Sequence[float]
             f"{by_factors:g} s; check that time"
         )
     borne_out = (time for time in candidates if is_borne_out(time, _SAME_ACTIVITY))
-    return next(borne_out, likeliest if len(frames) == 1 and candidates else by_factors)
+    return next(borne_out, by_factors if len(frames) > 1 else likeliest)

@@ -87,11 +87,16 @@ def starts_by_reference_time(
     within = [if_middle, *if_mean] if is_middle_likelier else [*if_mean, if_middle]
     # The times count from the start of the series: no frame starts before that, and the first usually with it.
     within.sort(key=lambda start: abs(start[0]) > CLOCK_STEP / 2)
-    is_too_early = max(start[0] for start in within) < -CLOCK_STEP
+    is_too_early = max(start[0] for start in within) < earliest_start(duration)
     marks_start = is_too_early or is_ge(scanner) or re.search(r"^CPS\b|HRRT", scanner.upper())
     meanings = [times, *within] if marks_start else [*within, times]
     agreeing = [start for start in meanings if by_clock is not None and np.ptp(start - by_clock) <= CLOCK_STEP + 1e-3]
     return [most_seamless(agreeing or meanings, duration), *meanings]
+
+
+def earliest_start(duration: np.ndarray) -> float:
+    """How far before 0 a series may seem to start, in seconds: by rounding, and by a wrong time of mean activity."""
+    return -CLOCK_STEP - 0.02 * duration[0]
 
 
 def most_seamless(candidates: list[np.ndarray], duration: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from math import prod
 from pathlib import Path
@@ -87,6 +88,12 @@ def is_nifti(path: PathName) -> bool:
     return Path(path).name.lower().endswith(NIFTI_SUFFIXES)
 
 
+def check_nifti_name(path: Path) -> None:
+    """Refuse to write an image under a name that is not NIfTI's."""
+    if not is_nifti(path):
+        raise InputError(f"{path}: the name of an image must end in .nii.gz or .nii")
+
+
 def read_volume(path: PathName, *, exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The scaled values of a NIfTI file as (x, y, z, frames), and its affine in mm.
 
@@ -98,7 +105,7 @@ def read_volume(path: PathName, *, exact: bool = False) -> tuple[np.ndarray, np.
         nifti = nib.load(path)
         if not isinstance(nifti, nib.Nifti1Pair):
             raise InputError("not a NIfTI image")
-        _check_header(nifti, path)
+        check_stored(nifti, Path(str(nifti.file_map["image"].filename)))
         if exact:
             values = np.asanyarray(nifti.dataobj)
             data = np.array(values, values.dtype.newbyteorder("="), order="C")
@@ -113,19 +120,28 @@ def read_volume(path: PathName, *, exact: bool = False) -> tuple[np.ndarray, np.
     return data.reshape(shape_in_4d), np.diag([scale, scale, scale, 1]) @ nifti.affine
 
 
-def _check_header(nifti: Any, path: Path) -> None:
-    """Refuse an image that cannot be used, before any memory is taken for it."""
-    shape = nifti.shape
-    stored = nifti.get_data_dtype()
+def check_size(shape: Sequence[int]) -> None:
+    """Refuse an image of this shape, before any memory is taken for it, if it is empty or too large."""
+    if min(shape, default=0) < 1:
+        raise InputError(f"the header gives the image the shape {tuple(shape)}, which holds nothing")
+    if prod(shape) > MAX_VALUES:
+        raise InputError(f"the image has shape {tuple(shape)}, which is over the limit of {MAX_VALUES} values")
+
+
+def check_stored(opened: Any, path: Path) -> None:
+    """Refuse an image that nibabel has opened but that cannot be used. Its values, in `path`, are not read."""
+    shape = opened.shape
+    stored = opened.get_data_dtype()
+    check_size(shape)
     if prod(shape[4:]) != 1:
         raise InputError(f"the image has shape {shape}, but frames must be its fourth and last axis")
     if stored.kind not in "iuf":
         raise InputError(f"the image must hold real numbers, found {stored}")
-    if prod(shape) > MAX_VALUES:
-        raise InputError(f"the image has shape {shape}, which is over the limit of {MAX_VALUES} values")
+    if opened.dataobj.offset < 0:
+        raise InputError("the header puts the values before the start of the file")
     room = path.stat().st_size * (_GZIP_MOST_SHRINKS if path.suffix.lower() == ".gz" else 1)
-    if is_nifti(path) and prod(shape) * stored.itemsize > room:
-        raise InputError(f"cut short: the file is too small for an image of shape {shape}")
+    if opened.dataobj.offset + prod(shape) * stored.itemsize > room:
+        raise InputError(f"cut short: {path.name} is too small for an image of shape {shape}")
 
 
 def read_nifti(path: PathName, *, exact: bool = False) -> DynamicImage:
@@ -205,14 +221,6 @@ def _with_one_decay_time(image: DynamicImage) -> DynamicImage:
     return corrected_for_decay(image, np.concatenate([known.decay_factors(time) for known in records]), time)
 
 
-def check_nifti_output(path: PathName, *, overwrite: bool) -> None:
-    """Refuse a name that is not NIfTI's, and an image or sidecar that cannot be written or may not be replaced."""
-    if not is_nifti(path):
-        raise InputError(f"{path}: the name of an image must end in .nii.gz or .nii")
-    check_output(path, overwrite=overwrite)
-    check_output(sidecar_path(path), overwrite=overwrite)
-
-
 def write_volume(
     path: Path,
     data: np.ndarray,
@@ -243,7 +251,9 @@ def write_volume(
 def write_nifti(path: PathName, image: DynamicImage, *, overwrite: bool = False) -> None:
     """Write the image and, if it has timing or other facts, its sidecar."""
     path = Path(path)
-    check_nifti_output(path, overwrite=overwrite)
+    check_nifti_name(path)
+    for file in (path, sidecar_path(path)):
+        check_output(file, overwrite=overwrite)
     sidecar = image.sidecar | (timing_keys(image.frames) if image.frames else {})
     name = sidecar_path(path).name
     with staged(path.parent, replaces=[name]) as stage:

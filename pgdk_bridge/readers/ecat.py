@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..core.options import Options as BaseOptions
+from ..io.first_bytes import first_bytes
 from .contract import Content, console_facts
 
 if TYPE_CHECKING:
@@ -19,13 +20,7 @@ class Options(BaseOptions):
 
 def sniff(path: Path) -> bool:
     """Whether the file starts with ECAT 7's mark, under any name."""
-    if not path.is_file():
-        return False
-    try:
-        with path.open("rb") as file:
-            return file.read(len(_MAGIC)) == _MAGIC
-    except OSError:
-        return False
+    return first_bytes(path, len(_MAGIC)) == _MAGIC
 
 
 def holds(path: Path) -> Content:

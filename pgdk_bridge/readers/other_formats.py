@@ -1,11 +1,10 @@
 """Formats that cannot be read here, each with its name and the way in."""
 
-import gzip
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.errors import InputError
+from ..io.first_bytes import first_bytes
 
 _HEAD_BYTES = 1024
 _FILES_LOOKED_AT = 50
@@ -22,7 +21,7 @@ class _Format:
     name: str
     way_in: str
     suffixes: tuple[str, ...] = ()
-    first_bytes: tuple[bytes, ...] = ()
+    marks: tuple[bytes, ...] = ()
 
 
 _FORMATS = (
@@ -80,7 +79,7 @@ def refuse_known_format(path: Path) -> None:
 
 def is_ecat_6(path: Path) -> bool:
     """Whether this is an ECAT 6 file. It has no mark, but its second block is a directory with room for 31 entries."""
-    head = _head(path)
+    head = first_bytes(path, _HEAD_BYTES)
     if len(head) < _HEAD_BYTES or head.startswith(b"MATRIX"):
         return False
     free, next_block, _, used = (int.from_bytes(head[at : at + 4], "little") for at in range(512, 528, 4))
@@ -92,9 +91,9 @@ def _format_of(path: Path) -> _Format | None:
     name = path.name.lower()
     if not path.is_file() or name.endswith(_WORKBOOKS):
         return None
-    head = _head(path)
+    head = first_bytes(path, _HEAD_BYTES)
     by_name = (known for known in _FORMATS if name.endswith(known.suffixes))
-    by_content = (known for known in _FORMATS if head.startswith(known.first_bytes))
+    by_content = (known for known in _FORMATS if head.startswith(known.marks))
     if known := next(by_name, None) or next(by_content, None):
         return known
     if head.startswith(b"\x1f\x8b"):
@@ -103,21 +102,11 @@ def _format_of(path: Path) -> _Format | None:
 
 
 def _compressed(path: Path) -> _Format | None:
-    try:
-        with gzip.open(path) as file:
-            head = file.read(_HEAD_BYTES)
-    except (OSError, EOFError, zlib.error):
+    head = first_bytes(path, _HEAD_BYTES, unzip=True)
+    if not head:
         return None
     if head.startswith(b"MATRIX7"):
         return _Format("a compressed ECAT 7 file", "unpack it with `gunzip`")
     if head[128:132] == b"DICM":
         return _Format("a compressed DICOM file", "unpack the series with `gunzip`, and give its folder")
     return _Format("a compressed file", "unpack it with `gunzip`")
-
-
-def _head(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return file.read(_HEAD_BYTES)
-    except OSError:
-        return b""

@@ -69,6 +69,13 @@ def test_times_of_mean_activity_without_a_half_life():
     assert_is_the_scan(read({"FrameDuration": DURATION.tolist(), "FrameReferenceTime": times.tolist()}))
 
 
+def test_times_of_mean_activity_of_a_short_lived_nuclide_are_not_taken_for_starts():
+    start = 300.0 * np.arange(6)
+    times = start - np.log(left(0, 300, 597.9)) * 597.9 / np.log(2)
+    frames = read({"FrameDuration": 300, "FrameReferenceTime": times.tolist(), "Manufacturer": "Siemens"}).frames
+    np.testing.assert_allclose(frames.start, start, atol=5)
+
+
 def test_starts_that_overlap_by_rounding_are_mended_as_in_ecat():
     assert_is_the_scan(read(timing(START - [0, 0.4, 0, 0.7, 0, 0], DURATION)))
 
@@ -403,6 +410,13 @@ def test_frames_of_one_series_whose_factors_reach_only_to_their_starts(tmp_path)
         own = {"AcquisitionTime": "10:{:02.0f}:{:02.0f}".format(*divmod(START[n], 60))}
         own |= timing(0, DURATION[n]) | {"DecayFactor": [np.exp(RATE * START[n])]}
         save(tmp_path / f"f{n}.nii", TRUTH[..., n], DICOM | own)
+    assert_is_the_scan(pb.load(tmp_path))
+
+
+def test_the_factor_of_one_frame_does_not_stand_in_for_an_unknown_decay_time(tmp_path):
+    for n in range(6):
+        own = timing(START[n], DURATION[n]) | {"ImageDecayCorrectionTime": None, "DecayFactor": np.exp(RATE * START[n])}
+        save(tmp_path / f"f{n}.nii", TRUTH[..., n], FACTS | own)
     assert_is_the_scan(pb.load(tmp_path))
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...core.units import DAY
-from ..images.scanner_images import check_size, check_voxel_size
+from ..image import check_size
+from ..images.scanner_images import check_voxel_size
 from .attributes import Attributes
 from .slices import Slice
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...core.errors import warn
+from ..first_bytes import first_bytes
 from ..image import is_nifti
 
 _PREAMBLE = 128
@@ -15,13 +16,7 @@ _DICOM_UID_ROOT = b"1.2.840.10008."
 
 def is_dicom_file(path: Path) -> bool:
     """Whether this is a file that starts as DICOM does."""
-    try:
-        if not path.is_file():
-            return False
-        with path.open("rb") as file:
-            head = file.read(512)
-    except OSError:
-        return False
+    head = first_bytes(path, 512)
     return head[_PREAMBLE : _PREAMBLE + 4] == b"DICM" or (head.startswith(_BARE_STARTS) and _DICOM_UID_ROOT in head)
 
 

@@ -1,10 +1,8 @@
 """Analyze 7.5 images and NIfTI pairs, with the SIF that may lie beside them."""
 
-import gzip
 import warnings
 import zlib
 from dataclasses import replace
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +13,14 @@ from ...core.errors import InputError
 from ...core.files import about, existing_file
 from ...core.frames import Frames
 from ...core.nuclides import HALF_LIVES, nuclide_name
+from ..first_bytes import first_bytes
 from ..frame_times import frames_or_problem
-from ..image import DynamicImage, read_nifti, with_sidecar
+from ..image import DynamicImage, check_stored, read_nifti, with_sidecar
 from ..tables.timing import read_timing
 from ..text import read_text
-from .scanner_images import check_size, check_voxel_size
+from .scanner_images import check_voxel_size
 
 _HEADER_SIZES = (348, 540)  # Analyze and NIfTI-1; NIfTI-2
-_GZIP_MOST_SHRINKS = 1100
 # The Turku PET Centre's programs note the state of decay correction in the header's description.
 _DECAY_NOTES = {b"Decay corrected": True, b"No decay correction": False}
 
@@ -33,14 +31,14 @@ def binary_header_of(path: Path) -> Path | None:
     if suffix not in (".hdr", ".img") or (suffix == ".img" and Path(f"{path}.hdr").is_file()):
         return None  # an Inveon image has the header x.img.hdr, whatever else lies beside it
     header = path if suffix == ".hdr" else _beside(stem, ".hdr", ".hdr.gz")
-    first_word = _first_bytes(header, 4) if header else b""
+    first_word = _header_bytes(header, 4) if header else b""
     in_either_order = {int.from_bytes(first_word, "little"), int.from_bytes(first_word, "big")}
     return header if in_either_order.intersection(_HEADER_SIZES) else None
 
 
 def is_nifti_pair(path: Path) -> bool:
     """Whether the pair's header is NIfTI's, which states the orientation, and not Analyze's."""
-    header = _first_bytes(binary_header_of(path) or path, 348)
+    header = _header_bytes(binary_header_of(path) or path, 348)
     return header[344:347] in (b"ni1", b"n+1") or header[4:7] in (b"ni2", b"n+2")
 
 
@@ -79,38 +77,24 @@ def _beside(stem: Path, *suffixes: str) -> Path | None:
     return next((path for path in names if path.is_file()), None)
 
 
-def _first_bytes(path: Path, count: int) -> bytes:
-    if not path.is_file():
-        return b""
-    try:
-        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
-            return file.read(count)
-    except (OSError, EOFError, zlib.error):
-        return b""
+def _header_bytes(path: Path, count: int) -> bytes:
+    return first_bytes(path, count, unzip=path.suffix.lower() == ".gz")
 
 
 def _open(header_path: Path, data_path: Path) -> Any:
     """The pair as nibabel opens it, checked against the size of the data file. No values are read yet."""
     kind: Any = nib.Spm2AnalyzeImage
     if is_nifti_pair(header_path):
-        kind = nib.Nifti2Pair if _first_bytes(header_path, 5)[4:] == b"n" else nib.Nifti1Pair
+        kind = nib.Nifti2Pair if _header_bytes(header_path, 5)[4:] == b"n" else nib.Nifti1Pair
     files = kind.filespec_to_file_map(data_path)
     files["header"].filename = str(header_path)
     try:
         with warnings.catch_warnings(action="ignore"):
             pair = kind.from_file_map(files)
-        stored = pair.get_data_dtype()
+        pair.get_data_dtype()
     except Exception as error:  # nibabel has no one type of error for a damaged header or an SPM .mat beside it
         raise InputError(f"the header is damaged or cut short ({' '.join(str(error).split())})") from None
-    check_size(pair.shape or (0,))
-    if prod(pair.shape[4:]) != 1 or stored.kind not in "iuf":
-        raise InputError(f"the image must hold real numbers on at most four axes, found {stored} of shape {pair.shape}")
-    if pair.dataobj.offset < 0:
-        raise InputError("the header puts the values before the start of the file")
-    needed = pair.dataobj.offset + prod(pair.shape) * stored.itemsize
-    room = data_path.stat().st_size * (_GZIP_MOST_SHRINKS if data_path.suffix.lower() == ".gz" else 1)
-    if needed > room:
-        raise InputError(f"cut short: {data_path.name} is too small for an image of shape {pair.shape}")
+    check_stored(pair, data_path)
     if not np.isfinite(pair.affine).all():
         raise InputError("the header's voxel size or origin is not a number")
     check_voxel_size(np.linalg.norm(pair.affine[:3, :3], axis=0).tolist())

@@ -21,8 +21,8 @@ from ...core.files import about, existing_file
 from ...core.frames import MAX_FRAMES, Frames
 from ...core.units import unit_name
 from ..frame_times import frames_or_problem, without_rounding
-from ..image import DynamicImage
-from .scanner_images import check_size, console_sidecar, head_first_affine, warn_of_position, without_identifiers
+from ..image import DynamicImage, check_size
+from .scanner_images import console_sidecar, head_first_affine, warn_of_position, without_identifiers
 
 _BLOCK = 512
 _ENTRIES_PER_BLOCK = 31

@@ -14,9 +14,9 @@ from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.frames import MAX_FRAMES, Frames
 from ..frame_times import frames_or_problem, without_rounding
-from ..image import DynamicImage
+from ..image import DynamicImage, check_size
 from .interfile_header import InterfileHeader, header_of
-from .scanner_images import check_size, head_first_affine, stated, warn_of_position, without_identifiers
+from .scanner_images import head_first_affine, stated, warn_of_position, without_identifiers
 
 _KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
 _SIZES = {"f": (4, 8), "i": (1, 2, 4, 8), "u": (1, 2, 4, 8)}

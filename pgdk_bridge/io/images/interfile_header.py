@@ -6,6 +6,7 @@ from math import isfinite
 from pathlib import Path
 
 from ...core.errors import InputError
+from ..first_bytes import first_bytes
 from ..text import read_text
 
 _MAX_HEADER_BYTES = 4 * 2**20
@@ -33,14 +34,7 @@ def header_of(path: Path) -> Path | None:
 
 def is_header(path: Path) -> bool:
     """Whether this file starts with !INTERFILE."""
-    if not path.is_file():
-        return False
-    try:
-        with path.open("rb") as file:
-            head = file.read(1024)
-    except OSError:
-        return False
-    without_utf16_zeros = head.replace(b"\0", b"")
+    without_utf16_zeros = first_bytes(path, 1024).replace(b"\0", b"")
     return _MARK.search(without_utf16_zeros.replace(b"\r", b"\n")) is not None
 
 

@@ -131,13 +131,14 @@ def with_one_decay_time(images: Images, *, half_life: float | None = None) -> Im
         return images
     images = _with_decay_times(images)
     time = next(image.acquisition.decay_time for image in images.values() if image.acquisition.is_decay_corrected)
-    is_one_series = _are_parts_of_one_series(list(images.values()))
+    to_injection = all(known.is_corrected_to_injection and known.injection_time is None for known in records.values())
+    have_one_time = to_injection or _are_parts_of_one_series(list(images.values()))
     corrected = {}
     for path, image in images.items():
         # A nuclide that contradicts the user's half-life has drawn its warning.
         known = replace(image.acquisition, nuclide=None) if half_life else image.acquisition
         with about(path):
-            factors = np.ones(1) if is_one_series else known.decay_factors(to=time)
+            factors = np.ones(1) if have_one_time else known.decay_factors(to=time)
         corrected[path] = corrected_for_decay(image, factors, time)
     return corrected
 

@@ -1,9 +1,8 @@
-"""What the images of all scanners' consoles have in common: sizes, position, and text that names nobody."""
+"""What the images of all scanners' consoles have in common: voxels, position, and text that names nobody."""
 
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,8 @@ from ...core.acquisition import Acquisition
 from ...core.clock import clock_text as clock_text
 from ...core.errors import InputError, warn
 from ...core.units import DAY as DAY
-from ..image import MAX_VALUES
 
 _UID_OR_DATE = re.compile(r"[0-9]+(?:\.[0-9]+){3,}|[0-9]{8,}|[0-9]{2,4}[./-][0-9]{2}[./-][0-9]{2,4}")
-
-
-def check_size(shape: Sequence[int]) -> None:
-    """Refuse an image of this shape, before any memory is taken for it, if it is empty or too large."""
-    if min(shape) < 1:
-        raise InputError(f"the header gives the image the shape {tuple(shape)}, which holds nothing")
-    if prod(shape) > MAX_VALUES:
-        raise InputError(f"the image has shape {tuple(shape)}, which is over the limit of {MAX_VALUES} values")
 
 
 def check_voxel_size(voxel_size: Sequence[float]) -> None:

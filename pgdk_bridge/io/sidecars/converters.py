@@ -70,16 +70,18 @@ def without_identity(facts: Mapping[str, Any]) -> dict[str, Any]:
     return {key: cleaned(value) for key, value in facts.items() if not is_personal(key)}
 
 
+def with_bids_names(sidecar: Mapping[str, Any]) -> dict[str, Any]:
+    """A sidecar that also has each value under its PET-BIDS key, if it has it under another name only."""
+    renamed = {key: sidecar[name] for key, names in _OTHER_NAMES.items() for name in names[::-1] if name in sidecar}
+    return {**sidecar, **renamed, **sidecar}
+
+
 def in_bids_words(subject: object, sidecar: Mapping[str, Any], frames: Frames | None) -> dict[str, Any]:
     """A sidecar with the PET-BIDS keys on unit, tracer, clock and decay that its other words imply.
 
     A PET-BIDS key that it has wins over other words. Its `frames` are in order of time, and warnings name `subject`.
     """
-    facts = without_identity(sidecar)
-    for key, other_names in _OTHER_NAMES.items():
-        for other in other_names:
-            if other in facts:
-                facts.setdefault(key, facts[other])
+    facts = with_bids_names(without_identity(sidecar))
     if isinstance(facts.get("Units"), str) and not _PLAIN_UNIT.fullmatch(facts["Units"]):
         facts["Units"] = unit_name(facts["Units"])
     if name := nuclide_name(facts.get("TracerRadionuclide")):

@@ -12,10 +12,9 @@ from ...core.clock import CLOCK_STEP
 from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.frames import ROUNDING, Frames
-from ...core.nuclides import nuclide_name
 from ...core.units import DAY, HOUR, SECONDS_PER
-from ..frame_times import gaps, starts_by_reference_time, without_rounding
-from .converters import DECAY_KEYS
+from ..frame_times import earliest_start, gaps, starts_by_reference_time, without_rounding
+from .converters import DECAY_KEYS, with_bids_names
 
 TIMING_KEYS = ("FrameTimesStart", "FrameDuration", "FrameTimesEnd", "ActualFrameDuration")
 # The keys that have one value per frame.
@@ -189,11 +188,12 @@ def _from_reference_times(sidecar: Mapping[str, Any], n_frames: int | None) -> t
     times, duration = times[order], duration[order]
     if (np.diff(times) > 500 * np.minimum(duration[:-1], duration[1:])).all():  # as ms, they leave room for the frames
         times = times / 1000
-    known = Acquisition.from_bids(sidecar).filled_with(nuclide=nuclide_name(sidecar.get("Radionuclide")))
+    sidecar = with_bids_names(sidecar)
+    known = Acquisition.from_bids(sidecar)
     scanner = f"{sidecar.get('Manufacturer', '')} {sidecar.get('ManufacturersModelName', '')}".strip()
     meanings = starts_by_reference_time(times, duration, known.likely_half_life, scanner)
     tolerance = min(CLOCK_STEP / 2, duration.min() / 10)
-    if not meanings or meanings[0][0] < -CLOCK_STEP:
+    if not meanings or meanings[0][0] < earliest_start(duration):
         raise InputError("FrameReferenceTime and FrameDuration fit no frames that follow each other without overlap")
     start = meanings[0]
     if abs(start[0]) < tolerance:
