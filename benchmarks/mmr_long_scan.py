@@ -21,7 +21,7 @@ from pgdk_bridge.recon.execution.engine import Engine
 from pgdk_bridge.recon.forward_model import ForwardModel
 from pgdk_bridge.scanners.mmr.geometry import layout_of
 from pgdk_bridge.scanners.mmr.header import open_list_mode
-from pgdk_bridge.scanners.mmr.options import Assumptions
+from pgdk_bridge.scanners.mmr.options import MmrAssumptions
 from pgdk_bridge.workflow.info import describe
 
 SECONDS = 3600
@@ -34,7 +34,7 @@ HEADER = "!INTERFILE:=\n!originating system:=2008\ndata format:=CoincidenceList\
 def write_scan(path: Path, n_events: float) -> None:
     path.touch()
     Path(f"{path}.hdr").write_text(HEADER, "utf-8")
-    layout = layout_of(open_list_mode(path)[0], Assumptions())
+    layout = layout_of(open_list_mode(path)[0], MmrAssumptions())
     rng = np.random.default_rng(0)
     (ax, ay), (bx, by) = layout.ends.transpose(0, 2, 1)
     distance = np.abs(ax * by - ay * bx) / layout.lengths

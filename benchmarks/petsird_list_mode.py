@@ -75,12 +75,13 @@ def official_rate(petsird, path):
 
 
 def measure(path, official):
-    from pgdk_bridge import Frames
-    from pgdk_bridge.scanners.petsird.counts import Counts
-    from pgdk_bridge.scanners.petsird.detectors import Detectors
-    from pgdk_bridge.scanners.petsird.efficiencies import Efficiencies
+    from pgdk_bridge.scanners.pairs.counts import PairCounts
+    from pgdk_bridge.scanners.pairs.lors import CrystalPairs
+    from pgdk_bridge.scanners.pairs.tof import TofBins
+    from pgdk_bridge.scanners.petsird.detectors import Detectors, tof_of_types
+    from pgdk_bridge.scanners.petsird.efficiencies import StoredEfficiencies
+    from pgdk_bridge.scanners.petsird.events import framed_events
     from pgdk_bridge.scanners.petsird.file import PetsirdFile
-    from pgdk_bridge.scanners.petsird.tof import TofBins
 
     def report(name, job, repeats):
         seconds = []
@@ -99,8 +100,11 @@ def measure(path, official):
 
     def frame():
         scanner = file.header["scanner"]
-        efficiencies = Efficiencies(Detectors(scanner), scanner["detectionEfficiencies"])
-        Counts(file, Frames.parse("4x0.05"), efficiencies, TofBins(scanner, 1), None, use_delays=True)
+        efficiencies = StoredEfficiencies(Detectors(scanner), scanner["detectionEfficiencies"])
+        frames = Frames.parse("4x0.05")
+        tof = TofBins(1, lambda a, b: tof_of_types(scanner, None, a, b))
+        pairs = CrystalPairs(efficiencies.detectors.centres, efficiencies, tof)
+        PairCounts(path, frames, pairs, framed_events(file, frames, efficiencies, tof, None), use_delays=True)
 
     file = PetsirdFile(path)
     n_events = decode()

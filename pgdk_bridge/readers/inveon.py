@@ -33,10 +33,15 @@ def holds(path: Path) -> Content:
 
 def load(path: Path, options: InveonOptions) -> Any:
     """A scan from list mode or sinograms, a `DynamicImage` from an image, and a `SinogramFile` from a correction."""
-    from ..scanners.inveon.load import load_inveon
-    from .anatomy import load_anatomy
+    from ..scanners.inveon.assumptions import Assumptions
+    from ..scanners.inveon.files import open_file
+    from ..scanners.inveon.image import ImageFile
 
-    return load_inveon(path, options, load_anatomy)
+    if (kind := read_header(path).kind) in COUNT_KINDS:
+        return load_for_calibration(path, options)[0]
+    file = open_file(path, Assumptions.of(options.assume))
+    options.refuse_others(path, "an image" if isinstance(file, ImageFile) else f"a file of {kind}", "assume")
+    return file.read() if isinstance(file, ImageFile) else file
 
 
 def describe(path: Path, options: InveonOptions) -> dict[str, Any]:
@@ -55,8 +60,9 @@ def sinograms(path: Path, options: InveonOptions) -> "SinogramStack":
 
 
 def load_for_calibration(path: Path, options: InveonOptions) -> tuple["Scan", dict[str, Any]]:
-    """The scan of a cylinder, and the facts on which the scale of its image depends."""
-    from ..scanners.inveon.load import load_cylinder
+    """The scan, and the facts on which the scale of its image depends."""
+    from ..scanners.common.assembly import assemble_scan
+    from ..scanners.inveon.load import InveonData
     from .anatomy import load_anatomy
 
-    return load_cylinder(path, options, load_anatomy)
+    return assemble_scan(InveonData(path, options), load_anatomy)

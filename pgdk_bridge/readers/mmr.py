@@ -40,8 +40,8 @@ def describe(path: Path, options: MmrOptions) -> dict[str, Any]:
 
 def load_for_calibration(path: Path, options: MmrOptions) -> tuple["Scan", dict[str, Any]]:
     """The scan, and the facts on which the scale of its image depends."""
-    from ..scanners.mmr.load import RawData
+    from ..scanners.common.assembly import assemble_scan
+    from ..scanners.mmr.load import MmrData
     from .anatomy import load_anatomy
 
-    raw = RawData(path, options, load_anatomy)
-    return raw.scan(), raw.setup
+    return assemble_scan(MmrData(path, options), load_anatomy)

@@ -7,7 +7,6 @@ from ..scanners.petsird.options import PetsirdOptions
 from .contract import Content
 
 if TYPE_CHECKING:
-    from ..scanners.petsird.load import RawData
     from ..scans.scan import Scan
 
 FORMAT = "PETSIRD list mode (binary)"
@@ -36,7 +35,7 @@ def holds(path: Path) -> Content:
 
 def load(path: Path, options: PetsirdOptions) -> "Scan":
     """The events in their frames, with the corrections that the file and the options give."""
-    return _raw_data(path, options).scan()
+    return load_for_calibration(path, options)[0]
 
 
 def describe(path: Path, options: PetsirdOptions) -> dict[str, Any]:
@@ -48,12 +47,8 @@ def describe(path: Path, options: PetsirdOptions) -> dict[str, Any]:
 
 def load_for_calibration(path: Path, options: PetsirdOptions) -> tuple["Scan", dict[str, Any]]:
     """The scan of a cylinder, and the facts on which the scale of its image depends."""
-    raw = _raw_data(path, options)
-    return raw.scan(), raw.setup
-
-
-def _raw_data(path: Path, options: PetsirdOptions) -> "RawData":
-    from ..scanners.petsird.load import RawData
+    from ..scanners.common.assembly import assemble_scan
+    from ..scanners.petsird.load import PetsirdData
     from .anatomy import load_anatomy
 
-    return RawData(path, options, load_anatomy)
+    return assemble_scan(PetsirdData(path, options), load_anatomy)

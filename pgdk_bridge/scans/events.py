@@ -133,10 +133,7 @@ class _View(EventScan):
         self.projection = original.projection
         self.projection_on_gpu = original.projection_on_gpu
         self.device_asked = original.device_asked
-        self.units = original.units
-        self.mu_map = original.mu_map
-        self.sidecar = dict(original.sidecar)
-        self.scatter = original.scatter
+        self._take_facts(original)
         self.warnings = original.warnings
 
     @property

@@ -3,12 +3,13 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from ..core.acquisition import Acquisition
 from ..core.arrays import HOST, Array, Place, to_numpy
 from ..core.checks import Shape, numbers
 from ..core.errors import InputError
@@ -44,6 +45,17 @@ class Subset:
     sensitivity: Array
 
 
+@dataclass(frozen=True, kw_only=True)
+class ScanFacts:
+    """What a scanner's file tells of a scan besides its counts. Each becomes the `Scan` attribute of its name."""
+
+    sidecar: dict[str, Any]
+    units: str | None = None
+    mu_map: Any = None
+    scatter: ScatterSummary | None = None
+    resolution: float | None = None
+
+
 class Scan(ABC):
     """Counts with E[counts[..., d]] = duration[d] * frame_factors[d] * factors * (P x_d) + background[..., d].
 
@@ -59,6 +71,7 @@ class Scan(ABC):
     exposure: np.ndarray  # duration * frame_factors, in seconds
     units: str | None = None  # of the image
     mu_map: Any = None  # the `MuMap` that the attenuation was projected from, if a reader did so
+    resolution: float | None = None  # the scanner's FWHM near its centre, in mm, where that is known
     sidecar: dict[str, Any]  # PET-BIDS facts for the image's sidecar
     place: Place = HOST  # where EM runs, and where the image is returned
     device_asked: str = "auto"  # the option `device` of the run that this copy of a scan is for
@@ -78,6 +91,11 @@ class Scan(ABC):
         self.provider = provider
         self.exposure = frames.duration * _checked_frame_factors(frame_factors, len(frames))
         self.sidecar = {}
+
+    @property
+    def acquisition(self) -> Acquisition:
+        """The frames, the unit and the sidecar's facts as a typed record. It is read from those three each time."""
+        return replace(Acquisition.from_bids(self.sidecar, self.frames), unit=self.units)
 
     @property
     @abstractmethod
@@ -195,6 +213,13 @@ class Scan(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.image_shape}, {self.frames})"
+
+    def _take_facts(self, facts: "ScanFacts | Scan") -> None:
+        self.sidecar = dict(facts.sidecar)
+        self.units = facts.units
+        self.mu_map = facts.mu_map
+        self.scatter = facts.scatter
+        self.resolution = facts.resolution
 
     def _describe_image(self, units: Any, decay_corrected: Any) -> None:
         """Note what a file would say of the image: its unit, and whether it is corrected for decay."""

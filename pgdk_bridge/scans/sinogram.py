@@ -91,7 +91,6 @@ class SinogramScan(Scan):
         super().__init__(frames, self.projector.in_shape, self.projector.grid, self.projector.provider, frame_factors)
         self._describe_image(units, decay_corrected)
         self.place = place_of_frames(counts)
-        self.extent_is_checked = False  # whether the reader has already looked for activity outside the grid
         self._set_arrays(counts, factors, background)
         self._geometry = SinogramGeometry(self.projector, self._mean_factors(), self.place)
         self._check_last_axis_of_factors()
@@ -213,8 +212,6 @@ class SinogramScan(Scan):
         return max(self._matrix_bytes(), _BYTES_PER_LINE * n_lines)
 
     def share_off_grid(self) -> float:
-        if self.extent_is_checked:
-            return 0
         path_lengths = self._projection_of(np.ones(self.image_shape, np.float32))
         off_grid = (path_lengths == 0)[..., None] & (without_repeats(self._factors_by_frame) > 0)
         counts = self.counts.sum(dtype=np.float64, where=off_grid)

@@ -48,6 +48,8 @@ class CoarseImages:
         The mu map.
     possible
         A sample of all LORs, which gives the sensitivity.
+    exposure
+        As for `estimate_scatter`.
     rng
         Picks the events.
 
@@ -56,9 +58,11 @@ class CoarseImages:
     sensitivity : ndarray of the shape of the body's grid
     """
 
-    def __init__(self, data: Coincidences, body: Body, possible: LorSample, rng: np.random.Generator) -> None:
+    def __init__(
+        self, data: Coincidences, body: Body, possible: LorSample, exposure: np.ndarray, rng: np.random.Generator
+    ) -> None:
         self._body = body
-        self._exposure = data.exposure.astype(np.float32)
+        self._exposure = exposure.astype(np.float32)
         lines = LineProjector(possible.start, possible.end, body.grid, copy=False)
         factors = possible.weight * possible.efficiency * np.exp(-lines(body.mu))
         self.sensitivity = lines.adjoint(factors.astype(np.float32))

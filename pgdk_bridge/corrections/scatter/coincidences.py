@@ -54,12 +54,8 @@ class Coincidences(Protocol):
     ----------
     crystals
         The centres of the crystals, of shape (n, 3).
-    grid
-        The voxels of the image.
     frames
         The frames' times.
-    exposure
-        Each frame's duration times its factor for decay and dead time, in seconds.
     tof_sigma
         The standard deviation of the timing error as a length along the LOR, or None without time of flight.
     knows_randoms
@@ -67,9 +63,7 @@ class Coincidences(Protocol):
     """
 
     crystals: np.ndarray
-    grid: Grid
     frames: Frames
-    exposure: np.ndarray
     tof_sigma: float | None
     knows_randoms: bool
 

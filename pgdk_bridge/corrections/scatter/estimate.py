@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from ...core.errors import InputError, warn
+from ...core.grid import Grid
 from ...core.progress import start_task
 from ...scans.scatter_summary import ScatterSummary
 from .body import Body
@@ -24,7 +25,9 @@ _SAMPLED_LORS = 300_000
 _SPARE_ANGLES = 3  # beyond the outermost LORs, for interpolation and for the scatter that is deflected inwards
 
 
-def estimate_scatter(data: Coincidences, inputs: ScatterInputs) -> tuple[ScatterRates, ScatterSummary]:
+def estimate_scatter(
+    data: Coincidences, inputs: ScatterInputs, grid: Grid, exposure: np.ndarray
+) -> tuple[ScatterRates, ScatterSummary]:
     """Estimate the scatter of every frame. The same inputs give the same estimate.
 
     Parameters
@@ -33,6 +36,10 @@ def estimate_scatter(data: Coincidences, inputs: ScatterInputs) -> tuple[Scatter
         The raw data.
     inputs
         The mu map and the energy window.
+    grid
+        The voxels of the image.
+    exposure
+        Each frame's duration times its factor for decay and dead time, in seconds.
 
     Returns
     -------
@@ -45,14 +52,14 @@ def estimate_scatter(data: Coincidences, inputs: ScatterInputs) -> tuple[Scatter
     advance = start_task("Estimating scatter", ROUNDS + 1)
     rng = np.random.default_rng(0)
     detectors = CoarseDetectors(data.crystals)
-    body = Body.of(inputs.mu, inputs.mu_grid, data.grid, detectors)
+    body = Body.of(inputs.mu, inputs.mu_grid, grid, detectors)
     possible = data.possible(_SAMPLED_LORS, rng)
     pairs = _pairs_in_use(detectors, possible)
-    coarse = CoarseImages(data, body, possible, rng)
+    coarse = CoarseImages(data, body, possible, exposure, rng)
     images = coarse.images(None)
     if not images.any():
         raise InputError("no count falls in these frames on a line through the image")
-    tails = Tails(body, (images @ data.exposure) * coarse.sensitivity, possible)
+    tails = Tails(body, (images @ exposure) * coarse.sensitivity, possible)
     measured, measured_profile = tails.measure(data, rng)
     advance(1)
 
@@ -67,7 +74,7 @@ def estimate_scatter(data: Coincidences, inputs: ScatterInputs) -> tuple[Scatter
         else:
             tables = simulation.spectra(shared_images, multiple, spectrum)
         on_sample = ScatterRates(detectors, tables, weights, spectrum).of_tables(possible.start, possible.end)
-        exposed = weights * data.exposure[:, None]
+        exposed = weights * exposure[:, None]
         predicted = ExpectedCounts(
             trues=exposed @ np.tensordot(coarse.sensitivity, shared_images, 3),
             scatter=exposed @ (tails.efficiency @ on_sample),

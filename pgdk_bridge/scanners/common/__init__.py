@@ -1,1 +1,1 @@
-"""What the readers of all scanners share: mu maps, decay, frames, grids and the sidecar."""
+"""What all scanners share. `raw_data.py` says what a reader gives, and `assembly.py` makes the scan of it."""

@@ -37,9 +37,10 @@ class CommonAssumptions(BaseModel):
                 raise InputError(f"assume: {name!r} is unknown; choose from {', '.join(cls.model_fields)}") from None
             raise InputError(f"assume: {name}: {fault['msg']}, found {fault['input']!r}") from None
 
-    def changed(self) -> dict[str, Any]:
-        """The values that differ from the defaults, which the sidecar records under "Assumptions"."""
-        return self.model_dump(exclude_defaults=True)
+    def sidecar(self) -> dict[str, Any]:
+        """The key "Assumptions" with the values that differ from the defaults, if any do."""
+        changed = self.model_dump(exclude_defaults=True)
+        return {"Assumptions": changed} if changed else {}
 
 
 def _parsed(text: str) -> dict[str, Any]:

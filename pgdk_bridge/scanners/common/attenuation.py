@@ -1,8 +1,7 @@
 """The CT image or mu map that the option `attenuation` names, checked and moved onto the PET."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -12,70 +11,44 @@ from ...core.files import about
 from ...core.grid import Grid, checked_affine
 from ...corrections.mu_map import MuMap, mu_per_mm, units_by_value
 from ...io.image import DynamicImage
-from ...io.options import RawDataOptions
 from ...io.tables.transform import read_transform
 from .assumptions import CommonAssumptions
-
-# Reads an image of any format. The readers lie above this package, so each hands this function down.
-ReadImage: TypeAlias = Callable[[Path], DynamicImage]
 
 _COARSE_SHAPE = (48, 48, 48)
 _UNITS_OF_ACTIVITY = ("Bq/mL", "kBq/mL", "MBq/mL")
 
 
-def read_mu_map(
-    options: RawDataOptions, assume: CommonAssumptions, field_of_view: Grid, read_image: ReadImage
-) -> MuMap | None:
-    """Read the CT image or mu map of a scan.
+def mu_map_of(path: Path, image: DynamicImage, transform: Any, assume: CommonAssumptions, field_of_view: Grid) -> MuMap:
+    """The mu map of a scan.
 
     Parameters
     ----------
-    options
-        Their `attenuation` names the image, and `attenuation_transform` moves it.
+    path, image
+        The CT image or mu map, and the file that messages name.
+    transform
+        The option `attenuation_transform`, which moves it.
     assume
         What is assumed about its values.
     field_of_view
         All that the scanner sees, with its affine in the patient. The image should lie in it.
-    read_image
-        Reads an image of any format.
-
-    Returns
-    -------
-    MuMap or None
-        None if the options name no image.
     """
-    path = options.attenuation
-    if path is None:
-        refuse_transform(options.attenuation_transform)
-        return None
-    return mu_map_of(path, read_image(path), options.attenuation_transform, assume, field_of_view)
-
-
-def mu_map_of(path: Path, image: DynamicImage, transform: Any, assume: CommonAssumptions, field_of_view: Grid) -> MuMap:
-    """The mu map of an image that was read from `path`. The other parameters are those of `read_mu_map`."""
     move = rigid_transform(transform)
     with about(path):
         if image.data.shape[-1] != 1:
             raise InputError(f"a CT or mu map has one frame, found {image.data.shape[-1]}")
         # Consoles store mu maps as PET images, some with the unit of activity, so the user may overrule it.
-        if image.sidecar.get("Units") in _UNITS_OF_ACTIVITY and assume.mu_units is None:
+        if image.acquisition.unit in _UNITS_OF_ACTIVITY and assume.mu_units is None:
             raise InputError(
                 "this is a PET image, but attenuation needs a CT or a mu map; "
                 "if it is a mu map, state its unit, as in --assume mu_units=per-cm"
             )
         values = numbers("the image", image.data[..., 0])
-        units = assume.mu_units or units_by_value(values)
+        units = assume.mu_units or ("hounsfield" if image.acquisition.unit == "HU" else units_by_value(values))
         mu = mu_per_mm(values, units, bone_slope=assume.bone_slope) * np.float32(assume.attenuation_scale)
         note = "from a CT image" if units == "hounsfield" else f"from a mu map ({units})"
         mu_map = MuMap(mu, move @ checked_affine(image.affine), note)
     _check_share_in_view(path, mu_map, field_of_view)
     return mu_map
-
-
-def refuse_transform(transform: Any) -> None:
-    """Refuse the option `attenuation_transform`, where there is no image that it could move."""
-    if transform is not None:
-        raise InputError("attenuation_transform moves an image, so it needs a CT or a mu map as --attenuation")
 
 
 def rigid_transform(given: Any) -> np.ndarray:

@@ -4,9 +4,9 @@ from math import prod
 
 import numpy as np
 
-from ...core.errors import InputError, warn
+from ...core.errors import InputError
 from ...core.grid import Grid, covering_shape
-from ...io.options import RawDataOptions, ScanOptions
+from ...io.options import ScanOptions
 
 _MOST_VOXELS = 1 << 28
 _AXES = {"R": (1, 0, 0), "L": (-1, 0, 0), "A": (0, 1, 0), "P": (0, -1, 0), "S": (0, 0, 1), "I": (0, 0, -1)}
@@ -49,29 +49,3 @@ def chosen_grid(usual: Grid, options: ScanOptions, to_world: np.ndarray) -> Grid
     if voxel_size is not None and not 0.01 < min(voxel_size) <= max(voxel_size) < 1000:
         raise InputError(f"voxel_size is in mm, found {voxel_size}")
     return placed(usual.resized(shape=shape, voxel_size=voxel_size), to_world)
-
-
-def wants_crop(options: RawDataOptions) -> bool:
-    """Whether the grid is cut to the activity: by default it is, unless its shape is given."""
-    return options.shape is None if options.crop is None else options.crop
-
-
-def covers(grid: Grid, field_of_view: Grid) -> bool:
-    """Whether `grid` reaches nearly as far from the axis as the field of view does."""
-    return bool((_reach(grid) >= 0.95 * _reach(field_of_view)).all())
-
-
-def warn_of_activity_outside(grid: Grid, active: Grid | None) -> None:
-    """Warn if the part of the field of view that is `active` reaches further from the axis than `grid`."""
-    if active is not None and (_reach(active) > _reach(grid)).any():
-        warn(
-            "there is activity outside the image, which makes its rim too bright: it reaches "
-            f"{_reach(active).max():.0f} mm from the axis; enlarge --shape, or leave it out"
-        )
-
-
-def _reach(grid: Grid) -> np.ndarray:
-    """How far the grid extends from the axis, in mm, in x and in y."""
-    low_edge = np.array(grid.origin) - np.array(grid.voxel_size) / 2
-    high_edge = low_edge + np.multiply(grid.shape, grid.voxel_size)
-    return np.maximum(-low_edge, high_edge)[:2]

@@ -18,11 +18,6 @@ _AXIAL_MARGIN = 0.25  # of the field's width
 _NEAR_THE_END = 0.05  # of the field's length
 
 
-def scatter_file(options: RawDataOptions) -> Path | None:
-    """The file of scatter that the options name, if any."""
-    return options.scatter if isinstance(options.scatter, Path) else None
-
-
 def scatter_inputs(
     path: Path,
     options: RawDataOptions,

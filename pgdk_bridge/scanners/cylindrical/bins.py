@@ -1,20 +1,18 @@
 """Values on the bins of a block scanner's sinogram: in a table on disk, or listed where they are not zero."""
 
-import tempfile
-import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from shutil import disk_usage, rmtree
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ...core.errors import InputError
+from ..common.store import Scratch as Scratch
 from .geometry import Layout
 
 _BINS_PER_PIECE = 1 << 20
+_MERGE_AT = 1 << 23  # events that wait unsorted
 _SORTED_SHARE = 0.1  # events per bin up to which sorting takes less time and memory than a table
 
 
@@ -116,11 +114,6 @@ class Bins(NamedTuple):
         """The sum of the counts."""
         return float(self.counts.sum(dtype=np.float64))
 
-    def indices(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """The plane and the line of each bin."""
-        lines, planes = np.divmod(self.keys, np.uint32(layout.n_planes))
-        return planes.astype(np.intp), lines.astype(np.intp)
-
     def pieces(self) -> "Iterator[Bins]":
         """The same bins in pieces that are small enough to compute on."""
         for first in range(0, len(self.keys), _BINS_PER_PIECE):
@@ -136,24 +129,30 @@ class Histogram:
     n_bins
         The number of keys that there can be.
     most_events
-        At most this many will be added. Few events are sorted, and many are counted in a table of all bins.
+        At most this many will be added, if that is known. So many that they fill the sinogram are counted in a table
+        of all bins. Otherwise they are sorted, and merged into the bins so far.
     """
 
-    def __init__(self, n_bins: int, *, most_events: int) -> None:
+    def __init__(self, n_bins: int, *, most_events: int = 0) -> None:
         self._table = np.zeros(n_bins, np.uint32) if most_events > _SORTED_SHARE * n_bins else None
         self._waiting = [np.empty(0, np.uint32)]
+        self._merged: Bins | None = None
 
     def add(self, keys: np.ndarray) -> None:
         """Count one event for each key."""
-        if self._table is None:
-            self._waiting.append(keys)
-        else:
+        if self._table is not None:
             np.add.at(self._table, keys, np.uint32(1))
+            return
+        self._waiting.append(keys)
+        if sum(map(len, self._waiting)) >= _MERGE_AT:
+            self._merged = self.bins()
+            del self._waiting[1:]
 
     def bins(self) -> Bins:
         """The bins of all events."""
         if self._table is None:
-            return Bins.of_events(np.concatenate(self._waiting))
+            bins = Bins.of_events(np.concatenate(self._waiting))
+            return bins if self._merged is None else Bins.merged([self._merged, bins])
         n_filled = np.count_nonzero(self._table)
         bins = Bins(np.empty(n_filled, np.uint32), np.empty(n_filled, np.float32))
         done = 0
@@ -168,35 +167,3 @@ class Histogram:
 def _first_of_each(sorted_keys: np.ndarray) -> np.ndarray:
     """Where each distinct key first appears."""
     return np.flatnonzero(np.concatenate([[len(sorted_keys) > 0], sorted_keys[1:] != sorted_keys[:-1]]))
-
-
-class Scratch:
-    """Arrays kept on disk, in a temporary folder that goes when this object does."""
-
-    def __init__(self) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="pgdk-events-"))
-        weakref.finalize(self, rmtree, self.folder, ignore_errors=True)
-
-    def check_room(self, n_bytes: int) -> None:
-        """Refuse what does not fit. Writing to a mapped file on a full disk would end the process without a word."""
-        free = disk_usage(self.folder).free
-        if n_bytes > free:
-            raise InputError(
-                f"this scan needs {n_bytes / 1e9:.2g} GB more in the temporary folder {self.folder.parent}, which has "
-                f"{free / 1e9:.2g} GB free; name another folder in TMPDIR"
-            )
-
-    def put(self, name: str, *arrays: np.ndarray) -> None:
-        """Keep these arrays under `name`."""
-        self.check_room(sum(array.nbytes for array in arrays))
-        with (self.folder / name).open("wb") as file:
-            for array in arrays:
-                np.save(file, array)
-
-    def get(self, name: str, n_arrays: int) -> list[np.ndarray]:
-        """The first `n_arrays` of those kept under `name`."""
-        with (self.folder / name).open("rb") as file:
-            return [np.load(file) for _ in range(n_arrays)]
-
-    def remove(self, name: str) -> None:
-        (self.folder / name).unlink()

@@ -13,12 +13,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...core.errors import InputError
-from ...core.frames import Frames
 from ...core.grid import Grid
 from ...core.progress import start_task
 from ...io.stored.identity import content_hash
 from ...io.stored.migrations import inveon_norm_names
-from .bins import BinTable, Scratch
+from ..common.store import Scratch
+from .bins import BinTable
 from .geometry import Layout
 from .projector import BlockProjector
 
@@ -93,6 +93,7 @@ class Attenuation:
 
     table: BinTable
     scale: float = 1.0
+    scratch: Scratch | None = None  # the table's folder, which must live as long
 
     def __post_init__(self) -> None:
         direct = self.table.planes(np.arange(self.table.layout.segments[0].stop))
@@ -104,20 +105,11 @@ class Attenuation:
             )
 
     @classmethod
-    def of_map(cls, mu: np.ndarray, grid: Grid, layout: Layout, storage: np.ndarray) -> "Attenuation":
-        """Project a mu map.
-
-        Parameters
-        ----------
-        mu
-            Attenuation coefficients per mm, of the shape of `grid`.
-        grid
-            The voxels of `mu`.
-        layout
-            The bins to project into.
-        storage
-            Receives the factors. It has shape (planes, lines), and may be a memory map.
-        """
+    def of_map(cls, mu: np.ndarray, grid: Grid, layout: Layout) -> "Attenuation":
+        """Project `mu`, in 1/mm on `grid`, into the bins of `layout`. The factors are kept on disk."""
+        scratch = Scratch()
+        scratch.check_room(4 * layout.n_planes * layout.n_lines)
+        storage = np.memmap(scratch.folder / "attenuation", np.float32, "w+", shape=(layout.n_planes, layout.n_lines))
         projector = BlockProjector(layout, grid)
         advance = start_task("Projecting the mu map", layout.n_planes)
         for planes in layout.segments:
@@ -126,14 +118,7 @@ class Attenuation:
             storage[planes] = 1
             storage[planes, projector.lines] = np.exp(np.minimum(integrals.T, _LARGEST_INTEGRAL))
             advance(integrals.shape[1])
-        return cls(BinTable.of(layout, storage, "the mu map"))
-
-    @classmethod
-    def of_map_on_disk(cls, mu: np.ndarray, grid: Grid, layout: Layout, scratch: Scratch) -> "Attenuation":
-        """As `of_map`, with the factors kept in `scratch`."""
-        shape = (layout.n_planes, layout.n_lines)
-        scratch.check_room(4 * layout.n_planes * layout.n_lines)
-        return cls.of_map(mu, grid, layout, np.memmap(scratch.folder / "attenuation", np.float32, "w+", shape=shape))
+        return cls(BinTable.of(layout, storage, "the mu map"), scratch=scratch)
 
 
 class Corrections:
@@ -253,8 +238,8 @@ class Corrections:
 
 
 @dataclass(frozen=True)
-class Scatter:
-    """The scatter of a scan: frame d has `weights[d] @ tables`.
+class GivenScatter:
+    """Scatter from a file: frame d has `weights[d] @ tables`.
 
     Attributes
     ----------
@@ -269,28 +254,3 @@ class Scatter:
     tables: Sequence[BinTable]
     weights: np.ndarray
     normalised: bool
-
-
-@dataclass(frozen=True)
-class CorrectionModel:
-    """Everything about a scan but its counts.
-
-    Attributes
-    ----------
-    frames
-        The frames' times.
-    grid
-        The image grid.
-    frame_factors
-        Decay and dead time, of shape (frames,).
-    corrections
-        The bins' factors. For rebinned counts, they may be on the 3D bins that the counts were summed from.
-    scatter
-        The scatter, if it is known.
-    """
-
-    frames: Frames
-    grid: Grid
-    frame_factors: np.ndarray
-    corrections: Corrections
-    scatter: Scatter | None

@@ -1,6 +1,5 @@
 """Whole sinograms that are too large for the memory, such as the frames of an hour's scan of a human brain."""
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from math import prod
@@ -11,13 +10,16 @@ import numpy as np
 from ...core.arrays import to_numpy
 from ...core.checks import Shape
 from ...core.errors import InputError
+from ...core.frames import Frames
 from ...scans.given_arrays import checked_background, checked_factors
 from ...scans.moved_mu import MuChanges
 from ...scans.sampling import dropped_counts, kept_counts, poisson_counts
 from ...scans.scan import Subset
 from ...scans.sinogram import SinogramScan
 from ...scans.sinogram_geometry import SinogramGeometry
-from .bins import Scratch
+from ..common.raw_data import ScanModel
+from ..common.store import Scratch
+from .projector import BlockProjector
 
 _VALUE_BYTES = 4
 
@@ -57,8 +59,23 @@ class FrameStore:
         return np.moveaxis(np.asarray(np.memmap(self._path, np.float32, "r", shape=(self.n_frames, *shape))), 0, -1)
 
 
-class DiskSinogramScan(SinogramScan):
-    """A `SinogramScan` whose `counts` and `background` are given as a `FrameStore` each, and are read-only.
+class RingSinogramScan(SinogramScan):
+    """A ring scanner's whole sinograms. The arrays are those of a `SinogramScan`."""
+
+    def __init__(
+        self, P: BlockProjector, frames: Frames, model: ScanModel, counts: Any, factors: np.ndarray, background: Any
+    ) -> None:
+        super().__init__(P, counts, frames, factors=factors, frame_factors=model.frame_factors, background=background)
+        self._take_facts(model.facts)
+        self.projection = f"The projections and the sensitivity image are computed {P.describe()}."
+        self.projection_on_gpu = f"The projections and the sensitivity image are computed by {P.provider}."
+
+    def share_off_grid(self) -> float:
+        return 0  # the crop has looked for activity outside the grid
+
+
+class DiskSinogramScan(RingSinogramScan):
+    """A scan whose `counts` and `background` are given as a `FrameStore` each, and are read-only.
 
     Only the frames of one batch are in memory at a time.
     """
@@ -179,7 +196,6 @@ class DiskSinogramScan(SinogramScan):
         return scan
 
     def _with_stores(self, counts: FrameStore, background: FrameStore | None) -> "DiskSinogramScan":
-        scan = copy.copy(self)
-        scan.source = None
+        scan = self._derived()
         scan._set_arrays(counts, self.factors, background)
         return scan

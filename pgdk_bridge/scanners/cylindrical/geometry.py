@@ -1,6 +1,6 @@
 """A ring scanner of flat crystal blocks, and which crystals each bin of its sinogram joins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -175,15 +175,7 @@ class Layout:
         limit = self.ring_difference if ring_difference is None else ring_difference
         if span is None:
             span = max(2 * limit + 1, 3)
-        return Layout(
-            scanner=self.scanner,
-            n_radial=self.n_radial,
-            span=span,
-            ring_difference=limit,
-            crystal_offset=self.crystal_offset,
-            arc_bin_size=self.arc_bin_size,
-            one_tilt=self.one_tilt,
-        )
+        return replace(self, span=span, ring_difference=limit, last_length=None, negative_first=False)
 
     def numbers(self) -> list[float]:
         """The numbers that define the scanner and the bins, with 0 for None. Stored calibrations hold their hash."""
@@ -335,6 +327,11 @@ class Layout:
         (ax, ay), (bx, by) = self.ends.transpose(0, 2, 1)
         distance = (np.abs(ax * by - ay * bx) / self.lengths).reshape(self.n_views, self.n_radial)
         return float(distance[:, [0, -1]].min())
+
+    def indices(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The plane and the line of the bins with these keys, which are line x planes + plane."""
+        lines, planes = np.divmod(keys, keys.dtype.type(self.n_planes))
+        return planes.astype(np.intp), lines.astype(np.intp)
 
     def secants(self, planes: np.ndarray, lines: np.ndarray) -> np.ndarray:
         """How much longer these bins' lines are than within a plane. The indices broadcast."""

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.grid import Grid
-from ..common.grids import covers, warn_of_activity_outside
-from .bins import Bins, Scratch
-from .crop import active_part
+from ...operators.sparse import SparseMatrix
+from ..common.crop import AxialView
+from ..common.store import EventStore
+from .bins import Bins
 from .geometry import Layout
-from .randoms import FanSums, Randoms
+from .randoms import BinRandoms, FanSums, RingPairs
+from .shared_weights import plane_matrix
 
-_CROP_MARGIN = 2  # in the coarse pixels on which the activity is found
+_CROP_UPDATES = 30
 
 
 class FrameCounts(NamedTuple):
@@ -47,37 +49,40 @@ class Measured:
     ----------
     trues : ndarray of shape (frames,)
         Prompts minus delays.
-    per_line : ndarray of shape (lines, frames)
-        The counts, summed over planes.
     n_bins : int
         The number of bins with counts, summed over frames.
-    randoms : Randoms or None
+    randoms : BinRandoms or None
         The model of the randoms, if there are delays.
     """
 
     def __init__(self, layout: Layout, frames: Iterable[FrameCounts]) -> None:
         self.layout = layout
-        self.scratch = Scratch()
-        self.randoms: Randoms | None = None
+        self.store = EventStore(np.uint32, np.float32)
         self.shifts: list[float] = []
         self.n_bins = 0
-        per_line = []
+        self._per_line = []
+        self._per_plane = np.zeros(layout.n_planes)
         trues = []
+        fans = []
         for frame, (counts, delays, shift) in enumerate(frames):
-            self.scratch.put(f"counts-{frame}", *counts)
-            per_line.append(_per_line(counts, layout))
+            self.store.append(frame, *counts)
+            self._per_line.append(np.zeros(layout.n_lines))
+            for piece in counts.pieces():
+                planes, lines = layout.indices(piece.keys)
+                self._per_line[frame] += np.bincount(lines, piece.counts, layout.n_lines)
+                self._per_plane += np.bincount(planes, piece.counts, layout.n_planes)
             trues.append(counts.total - (delays.total if delays else 0))
             self.shifts.append(shift)
             self.n_bins += layout.n_planes * layout.n_lines if shift else len(counts.keys)
             if delays is not None:
-                self.randoms = self.randoms or Randoms(layout, rings_are_known=isinstance(delays, FanSums))
-                self.randoms.add(delays)
-        self.per_line = np.stack(per_line, -1)
+                pairs = RingPairs(layout, rings_are_known=isinstance(delays, FanSums))
+                fans.append(pairs.fan_sums(delays))
         self.trues = np.array(trues)
+        self.randoms = BinRandoms(pairs, fans) if fans else None
 
     def unshifted_counts(self, frame: int) -> Bins:
         """A frame's bins that are not zero. They are negative where the scanner subtracted more delays than prompts."""
-        return Bins(*self.scratch.get(f"counts-{frame}", 2))
+        return Bins(*self.store.read(frame))
 
     def counts(self, frame: int, is_wanted: np.ndarray) -> Bins:
         """A frame's bins with counts, shift included, on the lines that `is_wanted`, of shape (lines,), marks."""
@@ -91,29 +96,29 @@ class Measured:
         kept = is_wanted[bins.keys // n_planes]
         return Bins(bins.keys[kept], bins.counts[kept])
 
-    def discard(self, frame: int) -> None:
-        """Free the disk space of a frame whose counts are no longer needed."""
-        self.scratch.remove(f"counts-{frame}")
-
-    def active_part(self, grid: Grid, *, margin: int, pixels: int | None = None) -> Grid | None:
-        """The part of `grid` that holds activity, or None if none is found. The keywords are `crop.active_part`'s."""
-        randoms = np.zeros_like(self.per_line)
+    def along_axis(self, most_pixels: int) -> AxialView:
+        """The sums over planes, of the whole scan and of each frame. A pixel is two radial bins wide, or wider."""
+        layout = self.layout
+        n_pixels = min(max(layout.n_radial // 2, 8), most_pixels)
+        grid = Grid((n_pixels, n_pixels), 2 * layout.field_radius / n_pixels)
+        centres = grid.origin[0] + np.arange(n_pixels) * grid.voxel_size[0]
+        projector = SparseMatrix(plane_matrix(layout, grid), grid.shape, (layout.n_lines,), copy=False)
+        prompts = np.maximum(np.stack(self._per_line, -1), 0)
+        randoms = np.zeros_like(prompts)
+        net_counts = self._per_plane.copy()
         if self.randoms is not None:
-            rates = (self.randoms.rates(frame) for frame in range(len(self.shifts)))
-            randoms = np.stack([self.randoms.per_line(frame_rates) for frame_rates in rates], -1)
-        return active_part(grid, self.layout, np.maximum(self.per_line, 0), randoms, margin, pixels)
-
-    def fitted_grid(self, grid: Grid, field_of_view: Grid, *, crop: bool, pixels: int | None = None) -> Grid:
-        """`grid`, cropped to the activity; or else as it is, with a warning if activity lies beyond it."""
-        if crop:
-            return self.active_part(grid, margin=_CROP_MARGIN, pixels=pixels) or grid
-        if not covers(grid, field_of_view):
-            warn_of_activity_outside(grid, self.active_part(field_of_view, margin=-_CROP_MARGIN, pixels=pixels))
-        return grid
-
-
-def _per_line(counts: Bins, layout: Layout) -> np.ndarray:
-    total = np.zeros(layout.n_lines)
-    for piece in counts.pieces():
-        total += np.bincount(piece.keys // layout.n_planes, piece.counts, layout.n_lines)
-    return total
+            for frame in range(len(self.shifts)):
+                randoms[:, frame] = self.randoms.per_line(frame)
+                net_counts -= self.randoms.per_plane(frame)
+        return AxialView(
+            grid=grid,
+            projector=projector,
+            prompts=np.column_stack([prompts.sum(1), prompts]).astype(np.float32),
+            randoms=np.column_stack([randoms.sum(1), randoms]).astype(np.float32),
+            sensitivity=projector.adjoint(np.ones(layout.n_lines, np.float32)),
+            in_field=np.hypot(centres[:, None], centres) < layout.field_radius,
+            n_subsets=1,
+            n_updates=_CROP_UPDATES,
+            z=layout.plane_z.mean(0),
+            net_counts=net_counts / max(prompts.sum(), 1),
+        )

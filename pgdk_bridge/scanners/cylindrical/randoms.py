@@ -1,21 +1,14 @@
-"""Smooth randoms from delayed coincidences.
+"""The randoms in the bins of a sinogram."""
 
-The randoms of a crystal pair are the product of one rate per crystal. Rates are fitted to each crystal's sum of
-delays: the fine pattern to the whole scan, and each block's level to each frame.
-"""
-
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
+from ..common.randoms import FanModel, Randoms
 from .bins import Bins
 from .geometry import Layout
-
-SMOOTHED_DELAYS = "smoothed delays, in the model"
-_FIT_STEPS = 20
-# A sum is drawn toward the coarser model as if that were worth this many counts, so few delays give a smooth answer.
-_PRIOR_COUNTS = 25.0
 
 
 class FanSums(NamedTuple):
@@ -32,95 +25,82 @@ class FanSums(NamedTuple):
         return float(self.per_crystal.sum()) / 2
 
 
-class Randoms:
-    """A smooth model of the randoms in the bins of `layout`.
+class RingPairs:
+    """The pairs of rings that each plane of `layout` sums.
 
-    First `add` the delays of each frame in turn. Then `rates` gives a frame's model, which `at` and `per_line`
-    evaluate. A crystal's fan sum is the sum of the delays on all its LORs. With `rings_are_known`, the delays are
-    added as `FanSums`.
+    The rings of a rebinned plane are not known, unless list mode gave them, so each plane then stands for a ring.
+
+    Attributes
+    ----------
+    tables : tuple of ndarray
+        The positions A and B of each line, each plane's first pair, and each pair's ring(A) and ring(B).
+    rings, levels : ndarray of shape (rings,)
+        Where each ring lies, and its rate in an even scanner.
     """
 
-    def __init__(self, layout: Layout, *, rings_are_known: bool = False) -> None:
-        scanner = layout.scanner
-        self._layout = layout
+    def __init__(self, layout: Layout, *, rings_are_known: bool) -> None:
+        self.layout = layout
         if layout.is_3d or rings_are_known:
-            self._ring_a, self._ring_b = layout.ring_pairs
-            n_pairs = layout.n_pairs
-            rings = np.arange(scanner.n_rings)
-            ring_levels = np.ones(scanner.n_rings)
-        else:  # the rings of a rebinned plane are not known, so each plane stands for a ring of its own
-            self._ring_a = self._ring_b = np.arange(layout.n_planes)
-            n_pairs = np.ones(layout.n_planes, int)
-            rings = layout.ring_sum // 2
-            ring_levels = np.sqrt(layout.n_pairs)
-        self._first_pair = np.concatenate([[0], n_pairs.cumsum()])
+            self.tables = (layout.crystals, np.concatenate([[0], layout.n_pairs.cumsum()]), *layout.ring_pairs)
+            self.rings = np.arange(layout.scanner.n_rings)
+            self.levels = np.ones(len(self.rings))
+        else:
+            planes = np.arange(layout.n_planes)
+            self.tables = (layout.crystals, np.arange(layout.n_planes + 1), planes, planes)
+            self.rings = layout.ring_sum // 2
+            self.levels = np.sqrt(layout.n_pairs)
 
-        self._rings_joined = np.zeros((len(rings), len(rings)))
-        self._rings_joined[self._ring_a, self._ring_b] = 1
-        position_a, position_b = layout.crystals
-        self._positions_joined = np.zeros((scanner.per_ring, scanner.per_ring))
-        self._positions_joined[position_a, position_b] = 1
-        self._positions_joined[position_b, position_a] = 1
-        self._positions_joined *= np.outer(scanner.has_crystal, scanner.has_crystal)
-
-        block_along = rings // scanner.crystals_along
-        block_around = np.arange(scanner.per_ring) // scanner.crystals_around
-        self._block = block_along[:, None] * scanner.blocks_around + block_around
-        self._uniform_rates = np.outer(ring_levels, scanner.has_crystal)
-        self._fans: list[np.ndarray] = []
-        self._scan_rates: np.ndarray | None = None
-
-    def add(self, delays: Bins | FanSums) -> None:
-        """Take in the delays of the next frame."""
+    def fan_sums(self, delays: Bins | FanSums) -> np.ndarray:
+        """The delays that each crystal took part in, of shape (rings, positions)."""
         if isinstance(delays, FanSums):
-            self._fans.append(delays.per_crystal)
-            return
-        fans = np.zeros(self._block.shape)
-        _add_fans(*delays, self._layout.crystals, self._first_pair, self._ring_a, self._ring_b, fans)
-        self._fans.append(fans)
+            return delays.per_crystal
+        fans = np.zeros((len(self.rings), self.layout.scanner.per_ring))
+        _add_fans(*delays, *self.tables, fans)
+        return fans
+
+    def products(self, per_crystal: np.ndarray, planes: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        """The product of two crystals' values, of shape (rings, positions), summed over these bins' ring pairs."""
+        return _products(per_crystal, planes, lines, *self.tables)
+
+
+class BinRandoms(Randoms):
+    """The expected randoms of a sinogram's bins, from each frame's `RingPairs.fan_sums`. A group is a block."""
+
+    def __init__(self, pairs: RingPairs, fans: Sequence[np.ndarray]) -> None:
+        scanner = pairs.layout.scanner
+        self._pairs = pairs
+        (position_a, position_b), _, ring_a, ring_b = pairs.tables
+        self._rings_joined = np.zeros((len(pairs.rings),) * 2)
+        self._rings_joined[ring_a, ring_b] = 1
+        self._a_to_b = np.zeros((scanner.per_ring,) * 2)
+        self._a_to_b[position_a, position_b] = scanner.has_crystal[position_a] & scanner.has_crystal[position_b]
+        block_along = pairs.rings // scanner.crystals_along
+        block = block_along[:, None] * scanner.blocks_around + np.arange(scanner.per_ring) // scanner.crystals_around
+        of_blocks = (np.bincount(block.ravel(), each.ravel()) for each in fans)
+        super().__init__(np.outer(pairs.levels, scanner.has_crystal), block, np.sum(fans, 0), of_blocks)
 
     def rates(self, frame: int) -> np.ndarray:
-        """Each crystal's rate, of shape (rings, positions). The product of two is their pair's counts in the frame."""
-        if self._scan_rates is None:
-            fans = np.sum(self._fans, 0)
-            crystal = np.arange(self._block.size).reshape(self._block.shape)
-            block_rates = self._refined(self._uniform_rates, fans, self._block)
-            self._scan_rates = self._refined(block_rates, fans, crystal)
-        return self._refined(self._scan_rates, self._fans[frame], self._block).astype(np.float32)
+        return super().rates(frame).astype(np.float32)
 
-    def at(self, rates: np.ndarray, planes: np.ndarray, lines: np.ndarray) -> np.ndarray:
-        """The expected randoms of these bins."""
-        return _products(rates, planes, lines, self._layout.crystals, self._first_pair, self._ring_a, self._ring_b)
+    def at(self, frame: int, planes: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        """The expected counts of these bins."""
+        return self._pairs.products(self.rates(frame), planes, lines)
 
-    def per_line(self, rates: np.ndarray) -> np.ndarray:
-        """The expected randoms of each line, summed over planes."""
-        return (rates.T @ self._rings_joined @ rates)[tuple(self._layout.crystals)]
+    def per_line(self, frame: int) -> np.ndarray:
+        """The expected counts of each line, summed over planes."""
+        rates = self.rates(frame)
+        return (rates.T @ self._rings_joined @ rates)[tuple(self._pairs.layout.crystals)]
 
-    def _expected_fans(self, rates: np.ndarray) -> np.ndarray:
-        return rates * (self._rings_joined @ rates @ self._positions_joined)
+    def per_plane(self, frame: int) -> np.ndarray:
+        """The expected counts of each plane, summed over lines."""
+        rates = self.rates(frame)
+        _, first_pair, ring_a, ring_b = self._pairs.tables
+        running = np.concatenate([[0], (rates @ self._a_to_b @ rates.T)[ring_a, ring_b].cumsum()])
+        return np.diff(running[first_pair])
 
-    def _refined(self, rates: np.ndarray, fans: np.ndarray, group: np.ndarray) -> np.ndarray:
-        """`rates` with one factor per group of crystals, fitted to each group's fan sums."""
-        if not fans.any():
-            return np.zeros_like(fans)
-
-        def sums(values: np.ndarray) -> np.ndarray:
-            return np.bincount(group.ravel(), values.ravel())
-
-        before = sums(self._expected_fans(rates))
-        before *= fans.sum() / before.sum()
-        wanted = before * (sums(fans) + _PRIOR_COUNTS) / (before + _PRIOR_COUNTS)
-        wanted *= fans.sum() / wanted.sum()
-        for _ in range(_FIT_STEPS):
-            now = sums(self._expected_fans(rates))
-            rates = rates * np.sqrt(wanted / np.where(now > 0, now, np.inf))[group]
-        return rates
-
-
-def pair_products(layout: Layout, per_crystal: np.ndarray, planes: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """The product of two crystals' values, of shape (rings, positions), summed over the ring pairs of these bins."""
-    first_pair = np.concatenate([[0], layout.n_pairs.cumsum()])
-    return _products(per_crystal, planes, lines, layout.crystals, first_pair, *layout.ring_pairs)
+    def _crystal_model(self) -> FanModel:
+        positions_joined = np.maximum(self._a_to_b, self._a_to_b.T)
+        return lambda rates: rates * (self._rings_joined @ rates @ positions_joined)
 
 
 @njit(cache=True)

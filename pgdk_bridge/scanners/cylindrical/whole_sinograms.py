@@ -2,31 +2,28 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...core.progress import start_task
-from ...scans.sinogram import SinogramScan
-from .corrections import CorrectionModel
-from .disk_sinograms import DiskSinogramScan, FrameStore
+from ...corrections.scatter.rates import ScatterRates
+from ..common.raw_data import ScanModel
+from .disk_sinograms import DiskSinogramScan, FrameStore, RingSinogramScan
 from .geometry import Layout
-from .measured import Measured
 from .projector import BlockProjector
-from .randoms import Randoms
-from .scatter import EstimatedScatter
+from .randoms import BinRandoms
+
+if TYPE_CHECKING:
+    from .counts import BinCounts
 
 
 def whole_sinograms(
-    measured: Measured,
-    model: CorrectionModel,
-    projector: BlockProjector,
-    estimated: EstimatedScatter | None = None,
-    *,
-    on_disk: bool = False,
-) -> SinogramScan:
+    data: "BinCounts", model: ScanModel, projector: BlockProjector, *, on_disk: bool
+) -> RingSinogramScan:
     """The counts and their corrections as arrays on the bins of `projector`, in memory or `on_disk`."""
-    n_frames = len(model.frames)
+    measured = data.measured
+    n_frames = len(data.frames)
     shape = (len(projector.lines), measured.layout.n_planes)
     counts: Any = FrameStore(n_frames, shape) if on_disk else np.zeros((n_frames, *shape), np.float32)
     background: Any = FrameStore(n_frames, shape) if on_disk else np.zeros((n_frames, *shape), np.float32)
@@ -35,17 +32,17 @@ def whole_sinograms(
     advance = start_task("Corrections", n_frames)
     for frame in range(n_frames):
         for bins in measured.counts(frame, projector.crossing).pieces():
-            planes, lines = bins.indices(measured.layout)
+            planes, lines = measured.layout.indices(bins.keys)
             counts[frame][row_of_line[lines], planes] = bins.counts
         background[frame][:] = measured.shifts[frame]
         if measured.randoms is not None:
             _add_randoms(background[frame], measured.randoms, frame, projector)
         advance(1)
-    _add_scatter(background, model, projector)
-    if estimated is not None:
-        estimated.add_to(background, projector.lines)
+    _add_given_scatter(background, data, projector)
+    if model.scatter is not None:
+        _add_estimated_scatter(background, data, model.scatter, model.exposure, projector.lines)
     # A rebinned bin is modelled by its direct line, which is shorter than the oblique ones that it sums.
-    factors = _on_projector_bins(model.corrections.factors, model.corrections.layout, projector, scale_by_length=True)
+    factors = _on_projector_bins(data.corrections.factors, data.corrections.layout, projector, scale_by_length=True)
 
     def frames_last(values: np.ndarray) -> np.ndarray:
         return np.moveaxis(values, 0, -1).reshape(*projector.out_shape, n_frames)
@@ -53,41 +50,46 @@ def whole_sinograms(
     if not on_disk:
         counts = frames_last(counts)
         background = frames_last(background) if background.any() else None
-    scan = (DiskSinogramScan if on_disk else SinogramScan)(
-        projector,
-        counts,
-        model.frames,
-        factors=factors.reshape(projector.out_shape),
-        frame_factors=model.frame_factors,
-        background=background,
-    )
-    scan.extent_is_checked = True
-    scan.projection = f"The projections and the sensitivity image are computed {projector.describe()}."
-    scan.projection_on_gpu = f"The projections and the sensitivity image are computed by {projector.provider}."
-    return scan
+    kind = DiskSinogramScan if on_disk else RingSinogramScan
+    return kind(projector, data.frames, model, counts, factors.reshape(projector.out_shape), background)
 
 
-def _add_randoms(background: np.ndarray, randoms: Randoms, frame: int, projector: BlockProjector) -> None:
+def _add_randoms(background: np.ndarray, randoms: BinRandoms, frame: int, projector: BlockProjector) -> None:
     """Add a frame's randoms to `background`, of shape (lines, planes), a view at a time to save memory."""
     layout = projector.layout
-    rates = randoms.rates(frame)
     for rows in np.array_split(np.arange(len(projector.lines)), layout.n_views):
         planes = np.tile(np.arange(layout.n_planes), len(rows))
         lines = projector.lines[rows].repeat(layout.n_planes)
-        background[rows] += randoms.at(rates, planes, lines).reshape(len(rows), -1)
+        background[rows] += randoms.at(frame, planes, lines).reshape(len(rows), -1)
 
 
-def _add_scatter(background: np.ndarray, model: CorrectionModel, projector: BlockProjector) -> None:
-    """Add the scatter to `background`, of shape (frames, lines, planes)."""
-    if model.scatter is None:
+def _add_given_scatter(background: np.ndarray, data: "BinCounts", projector: BlockProjector) -> None:
+    """Add the scatter of a file to `background`, of shape (frames, lines, planes)."""
+    if (given := data.given_scatter) is None:
         return
-    for weights, table in zip(model.scatter.weights.T, model.scatter.tables, strict=True):
+    for weights, table in zip(given.weights.T, given.tables, strict=True):
         if not weights.any():
             continue
-        scatter_at = partial(model.corrections.scatter, table, model.scatter.normalised)
-        scatter = _on_projector_bins(scatter_at, model.corrections.layout, projector)
+        scatter_at = partial(data.corrections.scatter, table, given.normalised)
+        scatter = _on_projector_bins(scatter_at, data.corrections.layout, projector)
         for frame in np.flatnonzero(weights).tolist():
             background[frame] += np.float32(weights[frame]) * scatter
+
+
+def _add_estimated_scatter(
+    background: np.ndarray, data: "BinCounts", rates: ScatterRates, exposure: np.ndarray, lines: np.ndarray
+) -> None:
+    """Add rate x efficiency x exposure to `background`, of shape (frames, lines, planes), which holds these lines."""
+    layout = data.measured.layout
+    efficiency = np.empty((len(lines), layout.n_planes), np.float32)
+    for segment in layout.segments:
+        efficiency[:, segment] = data.efficiency(np.arange(segment.start, segment.stop)[:, None], None)[:, lines].T
+    shares = None if data.rebinned is None else data.rebinned.shares
+    for frame, seconds in enumerate(exposure):
+        scatter = rates.in_sinogram(frame, layout.ends[:, lines], data.corrections.layout.plane_z, shares)
+        scatter *= efficiency
+        scatter *= np.float32(seconds)
+        background[frame][:] += scatter
 
 
 def _on_projector_bins(

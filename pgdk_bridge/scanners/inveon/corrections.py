@@ -7,27 +7,21 @@ import numpy as np
 from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.frames import Frames
-from ...corrections.mu_map import MuMap
-from ...corrections.scatter import matching_frames, weights_by_counts
-from ..common.attenuation import ReadImage, read_mu_map, refuse_transform
-from ..common.grids import placed
-from ..common.scatter import scatter_file, scatter_inputs
-from ..cylindrical.bins import Scratch
-from ..cylindrical.corrections import Attenuation, Norm, Scatter
+from ...corrections.scatter.given import matching_frames, weights_by_counts
+from ...io.image import DynamicImage
+from ..cylindrical.corrections import Attenuation, GivenScatter, Norm
 from ..cylindrical.geometry import Layout
 from .assumptions import Assumptions
 from .files import open_file
-from .geometry import DEFAULT_ORIENTATION, orientation_name, orientation_of, usual_grid
+from .geometry import DEFAULT_ORIENTATION, orientation_name, orientation_of, scanner_to_world
 from .header import is_inveon
 from .image import ImageFile
 from .list_mode import ListModeFile
-from .mu_map import inveon_mu_map
 from .options import InveonOptions
 from .sinogram import SinogramFile
 
 _IN_DATA = "already in the data"
-_MU_MAP_SPAN = 3
-_ENERGY_RESOLUTION = 0.146  # J Nucl Med 50:401; no header states it
+_OFFSET_KEYS = ("x_offset", "y_offset", "image_ref_shift")
 
 
 class CorrectionFiles:
@@ -41,53 +35,38 @@ class CorrectionFiles:
         The user's options, and what is assumed about the files.
     done
         Which corrections the header says are already in the data.
-    to_world
-        The matrix of shape (4, 4) from the scanner's axes to NIfTI's.
-    read_image
-        Reads an image of any format.
 
     Attributes
     ----------
     norm : Norm or None
-    mu_map : MuMap or None
-    scatter_inputs : ScatterInputs or None
-        What an estimate of scatter needs, if the options ask for one.
+    attenuation : Attenuation or None
+        The factors of an .atn file.
     notes : dict
-        For "Normalisation", "Attenuation" and "Scatter", how the correction is made, or "none".
+        How "Normalisation" is corrected; and "Attenuation" and "Scatter", if by the scanner or by these files.
     """
 
     def __init__(
-        self,
-        data: ListModeFile | SinogramFile,
-        options: InveonOptions,
-        assume: Assumptions,
-        done: dict[str, bool],
-        to_world: np.ndarray,
-        read_image: ReadImage,
+        self, data: ListModeFile | SinogramFile, options: InveonOptions, assume: Assumptions, done: dict[str, bool]
     ) -> None:
         self._data = data
         self._assume = assume
         self._layout = data.layout if isinstance(data, SinogramFile) else data.layout()
         self.notes = {}
         for name, option in (("Normalisation", "norm"), ("Attenuation", "attenuation"), ("Scatter", "scatter")):
-            self.notes[name] = _IN_DATA if done[name] else "none"
+            if done[name]:
+                self.notes[name] = _IN_DATA
             if done[name] and getattr(options, option) is not None:
                 raise data.header.error(
                     f"the header says that {name.lower()} is already corrected; leave out --{option}"
                 )
         self.norm = self._read_norm(options.norm)
-        self._attenuation: Attenuation | None = None
-        self.mu_map: MuMap | None = None
-        self._mu_grid = placed(usual_grid(self._layout.scanner, self._layout.n_radial), to_world)
-        self._read_attenuation(options, read_image)
-        window = (data.header.if_readable("lld"), data.header.if_readable("uld"))
-        self.scatter_inputs = scatter_inputs(
-            data.header.path, options, self.mu_map, self._mu_grid, window=window, resolution=_ENERGY_RESOLUTION
-        )
-        if self.scatter_inputs is not None:
-            self.notes["Scatter"] = self.scatter_inputs.note
-        scatter_path = scatter_file(options)
-        self._scatter = None if scatter_path is None else self._open(scatter_path, "scatter", "sinogram")
+        self._is_moved = options.attenuation_transform is not None
+        self._image: ImageFile | None = None
+        self.attenuation: Attenuation | None = None
+        if options.attenuation is not None and is_inveon(options.attenuation):
+            self._open_attenuation(options.attenuation)
+        path = options.scatter
+        self._scatter = self._open(path, "scatter", "sinogram") if isinstance(path, Path) else None
         self._scatter_is_normalised = self._scatter is not None and self._check_scatter(self._scatter)
 
     def _open(self, path: Path, *kinds: str) -> SinogramFile:
@@ -112,7 +91,7 @@ class CorrectionFiles:
 
     def _read_norm(self, path: Path | None) -> Norm | None:
         if path is None:
-            if self.notes["Normalisation"] == "none":
+            if "Normalisation" not in self.notes:
                 self.notes["Normalisation"] = "none; the blocks' geometry is modelled"
                 warn("no --norm is given, so all crystals are taken to be equally efficient")
             return None
@@ -127,20 +106,28 @@ class CorrectionFiles:
         self.notes["Normalisation"] = f"from a file of {file.layout}, which {pairs} the number of ring pairs per bin"
         return norm
 
-    def _read_attenuation(self, options: InveonOptions, read_image: ReadImage) -> None:
-        path = options.attenuation
-        transform = options.attenuation_transform
-        if path is None or not is_inveon(path):
-            self.mu_map = read_mu_map(options, self._assume, self._mu_grid, read_image)
-        elif isinstance(image := open_file(path, self._assume), ImageFile):
-            self.mu_map = inveon_mu_map(image, transform, self._lying_as_the_scan(image), self._mu_grid)
+    def _open_attenuation(self, path: Path) -> None:
+        if isinstance(image := open_file(path, self._assume), ImageFile):
+            self._image = image
         else:
-            refuse_transform(transform)
             file = self._open(path, "attenuation")
-            self._attenuation = Attenuation(file.table(file.main_blocks[0]), self._assume.attenuation_scale)
+            self.attenuation = Attenuation(file.table(file.main_blocks[0]), self._assume.attenuation_scale)
             self.notes["Attenuation"] = f"from attenuation factors of {file.layout}"
-        if self.mu_map is not None:
-            self.notes["Attenuation"] = self.mu_map.note
+
+    def own_attenuation_image(self) -> DynamicImage | None:
+        """The CT or mu map, placed as the scan is, if it is in the Inveon's own format."""
+        if (image := self._image) is None:
+            return None
+        header = image.header
+        if image.units == "Bq/mL":
+            raise header.error("this is a PET image, but attenuation needs a CT or a mu map")
+        if not self._is_moved and any(any(header.numbers(key)) for key in _OFFSET_KEYS if key in header):
+            warn(
+                f"{header.path}: the image is placed at the scanner's centre, without the shift in "
+                f"{' or '.join(_OFFSET_KEYS)}; check the overlay, and give --attenuation-transform"
+            )
+        affine = scanner_to_world(header, self._lying_as_the_scan(image)) @ image.grid.affine
+        return DynamicImage(image.values(), affine, sidecar={"Units": image.units})
 
     def _lying_as_the_scan(self, image: ImageFile) -> Assumptions:
         """Where one of the two headers is silent, the animal lay alike in both scans."""
@@ -154,18 +141,11 @@ class CorrectionFiles:
         orientation = DEFAULT_ORIENTATION if pet is None else ct or pet
         return self._assume.model_copy(update={"orientation": orientation})
 
-    def attenuation_for(self, layout: Layout, scratch: Scratch) -> Attenuation | None:
-        """The attenuation for the bins of `layout`, if any was given. A mu map is projected into `scratch`."""
-        if self.mu_map is None:
-            return self._attenuation
-        layout = layout.with_span(max(layout.span, _MU_MAP_SPAN))
-        return Attenuation.of_map_on_disk(self.mu_map.on_grid(self._mu_grid), self._mu_grid, layout, scratch)
-
     def _check_scatter(self, file: SinogramFile) -> bool:
         """Check that the scatter fits the scan and the other corrections, and return whether it is normalised."""
         if file.header.data_path.samefile(self._data.header.data_path):
             raise InputError(f"{file.header.data_path}: this is the scan itself, not its scatter")
-        if file.header.whole("attenuation_applied", 0) and self.notes["Attenuation"] != _IN_DATA:
+        if file.header.whole("attenuation_applied", 0) and self.notes.get("Attenuation") != _IN_DATA:
             raise file.header.error("this scatter is corrected for attenuation, but the scan's counts are not")
         normalised = self._assume.scatter_normalised
         if normalised is None:
@@ -180,7 +160,7 @@ class CorrectionFiles:
         self.notes["Scatter"] = f"from {len(file.frames)} frame(s) of {'normalised values' if normalised else 'counts'}"
         return normalised
 
-    def scatter_for(self, frames: Frames, times: np.ndarray, trues: np.ndarray) -> Scatter | None:
+    def scatter_for(self, frames: Frames, times: np.ndarray, trues: np.ndarray) -> GivenScatter | None:
         """The scatter in the scan's frames, if a file was given. `trues` is the scan's running total at `times` (s)."""
         file = self._scatter
         if file is None:
@@ -189,7 +169,7 @@ class CorrectionFiles:
         tables = [file.table(stored) for stored in file.main_blocks]
         matches = matching_frames(frames, scatter_frames)
         if matches.any(1).all():
-            return Scatter(tables, matches.astype(float), self._scatter_is_normalised)
+            return GivenScatter(tables, matches.astype(float), self._scatter_is_normalised)
         with about(file.header.path):
             weights = weights_by_counts(frames, scatter_frames, times, trues)
         self.notes["Scatter"] += ", rescaled by counts"
@@ -197,7 +177,7 @@ class CorrectionFiles:
             f"{file.header.data_path}: this scatter was made for other frames ({len(scatter_frames)}, not these "
             f"{len(frames)}); it is rescaled by counts, and so does not follow the tracer within its own frames"
         )
-        return Scatter(tables, weights, self._scatter_is_normalised)
+        return GivenScatter(tables, weights, self._scatter_is_normalised)
 
 
 def _detector(layout: Layout) -> tuple[int, int, float | None]:

@@ -8,8 +8,7 @@ from ...core.errors import InputError, warn
 from ...core.progress import start_task
 from ..cylindrical.bins import Bins
 from ..cylindrical.geometry import Layout
-from ..cylindrical.randoms import SMOOTHED_DELAYS
-from ..cylindrical.scan import FrameCounts
+from ..cylindrical.measured import FrameCounts
 from .sinogram import SinogramFile, Stored
 
 # With fewer delays per bin than this, two hardly ever share a bin, and a shift would only fill the empty bins.
@@ -30,8 +29,8 @@ class SinogramCounts:
 
     Attributes
     ----------
-    randoms : str
-        Once all frames are read, how randoms are treated.
+    randoms : str or None
+        Once all frames of trues are read, how the scanner treated randoms.
     """
 
     def __init__(self, file: SinogramFile, layout: Layout, *, randoms: bool) -> None:
@@ -39,7 +38,7 @@ class SinogramCounts:
         self._layout = layout
         self._use_delays = randoms
         self._plane_in_layout = file.layout.planes_in(layout)
-        self.randoms = "none"
+        self.randoms: str | None = None
 
     def __iter__(self) -> Iterator[FrameCounts]:
         advance = start_task("Reading sinograms", len(self._file.contents))
@@ -70,14 +69,13 @@ class SinogramCounts:
                 f"{self._file.header.data_path}: the frame headers give no number of delays, so negative trues are "
                 f"clipped to 0, which adds {added}; list mode, or prompts with delays, avoids this bias"
             )
-        elif self.randoms == "none" and "prompts" not in self._file.contents[0]:
+        elif self.randoms is None and "prompts" not in self._file.contents[0]:
             self.randoms = "as in the file's trues, which have no negative bin"
 
     def _prompts(self, content: dict[str, Stored]) -> FrameCounts:
         prompts = self._never_negative(content["prompts"])
         if not self._use_delays or "delays" not in content:
             return FrameCounts(prompts)
-        self.randoms = SMOOTHED_DELAYS
         return FrameCounts(prompts, self._never_negative(content["delays"]))
 
     def _never_negative(self, stored: Stored) -> Bins:

@@ -1,4 +1,4 @@
-"""What a header says about the scan, under PET-BIDS names.
+"""What a header says about the scan.
 
 Only the keys named here ever reach an output, which is what keeps the names of people and animals out of it.
 """
@@ -7,15 +7,18 @@ import re
 from datetime import datetime
 from typing import Any
 
+from ...core.acquisition import Acquisition
+from ...core.clock import Moment
 from ...core.errors import warn
-from ...corrections.nuclides import nuclide_name
+from ...core.frames import Frames
+from ...io.images.scanner_images import stated
 from .assumptions import Assumptions
 from .geometry import MODELS, orientation_name, orientation_of
 from .header import Header
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = re.compile(r"\w+\s+(\w{3})\s+([0-9]{1,2})\s+([0-9]{1,2}):([0-9]{2}):([0-9]{2})\s+([0-9]{4})")
-_MBQ_PER_DOSE_UNIT = {1: 37.0, 2: 1.0}
+_BQ_PER_DOSE_UNIT = {1: 37e6, 2: 1e6}
 _GATED = 4
 _OTHER_MODES = {1: "blank", 5: "moving bed"} | dict.fromkeys(range(6, 9), "transmission")
 _OTHER_MODES |= dict.fromkeys(range(9, 18), "CT or SPECT")
@@ -26,32 +29,25 @@ CORRECTION_KEYS = {
     "DeadTime": "deadtime_correction_applied",
     "Decay": "decay_correction_applied",
 }
-_LONGEST_UPTAKE = 60 * 86400  # an injection further from the scan than this is a date left unset
 
 
-def scan_facts(header: Header, assume: Assumptions) -> dict[str, Any]:
-    """Time zero is the start of the scan. What the header does not say is left out."""
-    model = header.model
-    started = _moment(header, "scan_time")
-    injected = _moment(header, "injection_time")
-    facts: dict[str, Any] = {
-        "Manufacturer": "Siemens" if model in MODELS else None,
-        "ManufacturersModelName": MODELS.get(model),
+def scan_facts(header: Header, assume: Assumptions, frames: Frames | None = None) -> tuple[Acquisition, dict[str, Any]]:
+    """The facts, with time zero at the start of the scan, and the sidecar's other keys."""
+    acquisition = Acquisition(frames=frames, scan_start=0).resolve(
+        header.path,
+        nuclide=header.text("isotope", ""),
+        half_life=header.if_readable("isotope_half_life"),
+        dose=header.if_readable("dose") * _BQ_PER_DOSE_UNIT.get(int(header.if_readable("dose_units")), 0),
+        started=Moment.of(_date(header, "scan_time")),
+        injected=Moment.of(_date(header, "injection_time")),
+    )
+    labels = {
+        "Manufacturer": "Siemens" if header.model in MODELS else None,
+        "ManufacturersModelName": MODELS.get(header.model),
         "TracerName": header.text("injected_compound", ""),
-        "TracerRadionuclide": nuclide_name(header.text("isotope", "")),
-        "TimeZero": f"{started:%H:%M:%S}" if started else None,
-        "ScanStart": 0,
         "SubjectOrientation": orientation_name(orientation_of(header, assume)),
     }
-    if started and injected and abs((injected - started).total_seconds()) < _LONGEST_UPTAKE:
-        facts["InjectionStart"] = (injected - started).total_seconds()
-    mbq_per_unit = _MBQ_PER_DOSE_UNIT.get(int(header.if_readable("dose_units")), 0)
-    dose = header.if_readable("dose") * mbq_per_unit
-    if dose > 0:
-        facts |= {"InjectedRadioactivity": dose, "InjectedRadioactivityUnits": "MBq"}
-    if changed := assume.changed():
-        facts["Assumptions"] = changed
-    return {key: value for key, value in facts.items() if value not in (None, "", "Unknown", "unknown")}
+    return acquisition, stated(labels) | assume.sidecar()
 
 
 def corrections_in_data(header: Header) -> dict[str, bool]:
@@ -71,7 +67,7 @@ def check_fixed_bed_emission(header: Header) -> None:
         warn(f"{header.path}: this scan is gated, and is reconstructed without its gates")
 
 
-def _moment(header: Header, key: str) -> datetime | None:
+def _date(header: Header, key: str) -> datetime | None:
     """A time such as "Mon Jan 5 09:30:00 2015", read without the locale, or None."""
     found = _DATE.fullmatch(header.text(key, ""))
     if not found or found[1].lower() not in _MONTHS:

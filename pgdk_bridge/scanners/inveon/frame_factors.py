@@ -5,70 +5,39 @@ import numpy as np
 from ...core.errors import warn
 from ...core.files import about
 from ...corrections.dead_time import check_dead_time_factors
-from ..common.frame_factors import TimeCorrections
 from .assumptions import Assumptions
 from .list_mode import ListModeFile
 from .options import InveonOptions
 from .sinogram import SinogramFile
 
 
-def time_corrections_of(
-    file: ListModeFile | SinogramFile, options: InveonOptions, assume: Assumptions, done: dict[str, bool]
-) -> tuple[TimeCorrections, np.ndarray | None]:
-    """Choose the corrections that are one factor per frame.
-
-    Parameters
-    ----------
-    file
-        The raw data.
-    options, assume
-        The user's options, and what is assumed about the files.
-    done
-        Which corrections the header says are already in the data.
-
-    Returns
-    -------
-    corrections : TimeCorrections
-    live_share : ndarray of shape (n_frames,), or None
-        The share of the counts that dead time leaves, if the frame headers' factors are to be applied.
-    """
-    header = file.header
-    if done["Decay"] and assume.decay_applied is None:
+def is_decay_corrected(file: ListModeFile | SinogramFile, assume: Assumptions, *, header_says_so: bool) -> bool:
+    """Whether the counts are already corrected for decay to the start of the scan."""
+    if assume.decay_applied is not None:
+        return assume.decay_applied
+    if header_says_so:
         _warn_if_raw(file, "decay_correction", "decay_applied")
-    # With the user's value, a header's that cannot be read is no obstacle.
-    key = "isotope_half_life"
-    stated_half_life = header.if_readable(key) if options.half_life else header.positive(key, 0.0)
-    dead_time_note, live_share = _dead_time_of_headers(file, options, done["DeadTime"], assume.dead_time_applied)
-    corrections = TimeCorrections(
-        header.path,
-        options,
-        stated_half_life=stated_half_life,
-        nuclide=header.text("isotope", ""),
-        dead_time_note=dead_time_note,
-        decay_in_data=done["Decay"] if assume.decay_applied is None else assume.decay_applied,
-        half_life_key=key,
-    )
-    return corrections, live_share
+    return header_says_so
 
 
-def _dead_time_of_headers(
+def dead_time_of_headers(
     file: ListModeFile | SinogramFile, options: InveonOptions, header_says_applied: bool, assumed_applied: bool | None
-) -> tuple[str | None, np.ndarray | None]:
-    """The note on dead time, if the frame headers decide it, and each frame's live share, if it is to be applied."""
+) -> tuple[str | None, np.ndarray | float]:
+    """The note on dead time, if the frame headers decide it, and each frame's live share by them."""
     header = file.header
     is_applied = header_says_applied if assumed_applied is None else assumed_applied
     if options.dead_time is not None and is_applied:
         raise header.error("dead time is already corrected in these data; leave out --dead-time")
     if options.dead_time is not None or isinstance(file, ListModeFile):
-        return None, None
+        return None, 1.0
     factors = np.array([stored.block.number("deadtime_correction", 0.0) for stored in file.main_blocks])
     if is_applied:
         if assumed_applied is None and (factors > 1).any():
             _warn_if_raw(file, "deadtime_correction", "dead_time_applied")
-        return "already in the data", None
+        return "already in the data", 1.0
     if (factors == 0).any():
         warn(f"{header.path}: frames lack deadtime_correction, so dead time is not corrected; give --dead-time TABLE")
-        return "none", None
+        return "none", 1.0
     with about(f"{header.path}: deadtime_correction"):
         check_dead_time_factors(factors)
     return "from the frame headers", 1 / factors

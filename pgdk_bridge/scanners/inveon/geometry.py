@@ -77,6 +77,11 @@ def scanner_of(header: Header, assume: Assumptions) -> BlockScanner:
         )
 
 
+def resolution_of(scanner: BlockScanner) -> float | None:
+    """The FWHM in mm near the centre. It is known for the Inveon's own crystals (Phys Med Biol 54:2359)."""
+    return 1.6 if (scanner.per_ring, scanner.n_rings) == (320, 80) else None
+
+
 def orientation_of(header: Header, assume: Assumptions) -> int | None:
     """The code, 1 to 8, of how the animal lay, or None if that is not stated."""
     code = assume.orientation or header.whole("subject_orientation", 0)

@@ -1,5 +1,6 @@
 """Images (.img): PET, CT and mu maps."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -89,23 +90,20 @@ class ImageFile:
 
     def sidecar(self) -> dict[str, Any]:
         """The PET-BIDS facts that the header states."""
-        facts: dict[str, Any] = scan_facts(self.header, self._assume) | {"Units": self.units}
-        if not self.is_pet:
-            return facts
-        done = corrections_in_data(self.header)
-        facts["Corrections"] = {name: self._correction_note(name, done[name]) for name in CORRECTION_KEYS}
-        if (half_life := self.header.if_readable("isotope_half_life")) > 0:
-            facts["RadionuclideHalfLife"] = half_life
-        if "attenuation_applied" in self.header:
-            facts["AttenuationCorrection"] = facts["Corrections"]["Attenuation"]
-        if "decay_correction_applied" in self.header:
-            facts |= {"ImageDecayCorrected": done["Decay"], "ImageDecayCorrectionTime": self._assume.image_decay_time}
-        return facts
-
-    def _correction_note(self, name: str, is_done: bool) -> str:
-        if is_done:
-            return "by the scanner's software"
-        return "none" if CORRECTION_KEYS[name] in self.header else "not stated"
+        header = self.header
+        acquisition, labels = scan_facts(header, self._assume, self.frames)
+        acquisition = replace(acquisition, unit=self.units)
+        if self.is_pet:
+            done = corrections_in_data(header)
+            notes = {name: "none" if key in header else "not stated" for name, key in CORRECTION_KEYS.items()}
+            notes |= {name: "by the scanner's software" for name in done if done[name]}
+            acquisition = replace(
+                acquisition,
+                corrections=notes,
+                is_decay_corrected=done["Decay"] if CORRECTION_KEYS["Decay"] in header else None,
+                decay_time=self._assume.image_decay_time if done["Decay"] else None,
+            )
+        return labels | acquisition.to_bids()
 
 
 def _voxel_size(header: Header) -> list[float]:

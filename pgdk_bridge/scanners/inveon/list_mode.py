@@ -10,7 +10,7 @@ from ...core.errors import InputError, warn
 from ...core.frames import Frames
 from ...core.progress import start_task
 from ..common.framing import recorded_frames
-from ..cylindrical.bins import Bins
+from ..cylindrical.bins import Bins, Histogram
 from ..cylindrical.geometry import Layout
 from .assumptions import Assumptions
 from .geometry import INVEON_MODELS, MODELS, scanner_of
@@ -18,7 +18,6 @@ from .header import END, Header
 from .packets import PACKET_BYTES, TICKS_PER_SECOND, PacketStream
 
 RADIAL_SHARE = 0.4  # radial bins per crystal of a ring: 128 of the Inveon's 320
-_MERGE_AT = 1 << 23  # events of one frame that wait unsorted
 _TOLERATED_SHARE = 1e-3  # of events with a crystal that does not exist
 
 
@@ -135,8 +134,8 @@ class ListModeFile:
         advance = start_task("Reading list mode", self.n_packets)
         n_reported = 0
         frame = 0
-        prompts = _Histogram()
-        delays = _Histogram()
+        n_bins = layout.n_planes * layout.n_lines
+        prompts, delays = Histogram(n_bins), Histogram(n_bins)
         for chunk in stream:
             while frame < len(frames):
                 events = slice(_first_at(chunk.tick, start_tick[frame]), _first_at(chunk.tick, end_tick[frame]))
@@ -152,7 +151,8 @@ class ListModeFile:
                 delays.add(delay_keys)
                 if events.stop == len(chunk.tick):  # the frame may go on in the next chunk
                     break
-                yield prompts.take(), delays.take()
+                yield prompts.bins(), delays.bins()
+                prompts, delays = Histogram(n_bins), Histogram(n_bins)
                 frame += 1
             if frame == len(frames):
                 break
@@ -160,7 +160,8 @@ class ListModeFile:
             n_reported = stream.packets_read
         advance(self.n_packets - n_reported)
         for _ in range(frame, len(frames)):
-            yield prompts.take(), delays.take()
+            yield prompts.bins(), delays.bins()
+            prompts = delays = Histogram(n_bins)
 
 
 def _check_strays(stream: PacketStream, *, n_strays: int, n_events: int, n_crystals: int) -> None:
@@ -188,30 +189,6 @@ def _warn_of_lost_packets(stream: PacketStream) -> None:
 def _first_at(ticks: np.ndarray, tick: float) -> int:
     """The index of the first event at or after `tick`."""
     return len(ticks) if tick >= 2**32 else int(np.searchsorted(ticks, np.uint32(max(tick, 0))))
-
-
-class _Histogram:
-    """Events are merged into bins as they come, so a long frame needs no more memory than it has bins."""
-
-    def __init__(self) -> None:
-        self._waiting: list[np.ndarray] = [np.empty(0, np.uint32)]
-        self._n_waiting = 0
-        self._merged: Bins | None = None
-
-    def add(self, keys: np.ndarray) -> None:
-        self._waiting.append(keys)
-        self._n_waiting += len(keys)
-        if self._n_waiting >= _MERGE_AT:
-            self._merged = self.take()
-
-    def take(self) -> Bins:
-        """The bins of all events so far, after which the histogram is empty again."""
-        bins = Bins.of_events(np.concatenate(self._waiting))
-        earlier = self._merged
-        self._waiting = [np.empty(0, np.uint32)]
-        self._n_waiting = 0
-        self._merged = None
-        return bins if earlier is None else Bins.merged([earlier, bins])
 
 
 def _line_of_positions(layout: Layout) -> np.ndarray:

@@ -1,63 +1,123 @@
-"""From Inveon files and options to a scan. Every small input is checked before the counts are read."""
+"""Inveon list mode and sinograms as raw data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...core.errors import InputError, warn
+from ...core.errors import InputError
 from ...core.files import about
 from ...core.frames import Frames
-from ...io.stored.calibration import calibration_factor
-from ...io.tables.timing import read_timing
-from ...scans.reframe import reframed
-from ...scans.scan import Scan
-from ..common.attenuation import ReadImage
-from ..common.grids import chosen_grid, wants_crop
-from ..common.sidecar import raw_data_sidecar
-from ..cylindrical.corrections import Corrections
+from ...corrections.mu_map import MuMap
+from ...io.image import DynamicImage
+from ..common.grids import placed
+from ..common.raw_data import RawData, Scanner
+from ..cylindrical.corrections import Attenuation, Corrections
+from ..cylindrical.counts import BinCounts
 from ..cylindrical.geometry import Layout
-from ..cylindrical.randoms import SMOOTHED_DELAYS
-from ..cylindrical.scan import CorrectionModel, FrameCounts, Measured, block_scan
+from ..cylindrical.measured import FrameCounts, Measured
 from .assumptions import Assumptions
-from .calibration import setup_of
 from .corrections import CorrectionFiles
 from .counts import SinogramCounts
 from .facts import check_fixed_bed_emission, corrections_in_data, scan_facts
 from .files import open_file
-from .frame_factors import time_corrections_of
-from .geometry import scanner_to_world, usual_grid
+from .frame_factors import dead_time_of_headers, is_decay_corrected
+from .geometry import resolution_of, scanner_to_world, usual_grid
 from .header import COUNT_KINDS
 from .image import ImageFile
-from .list_mode import ListModeFile
+from .list_mode import ListModeFile, Totals
 from .options import InveonOptions
 from .sinogram import FOURIER, SinogramFile
 
 _USUAL_SPAN = 3
+_ENERGY_RESOLUTION = 0.146  # J Nucl Med 50:401; no header states it
 
 
-def load_inveon(path: Path, options: InveonOptions, read_image: ReadImage) -> Any:
-    """A scan from list mode or sinograms, a `DynamicImage` from an image, and a `SinogramFile` from a correction."""
-    assume = Assumptions.of(options.assume)
-    file = open_file(path, assume)
-    if isinstance(file, ImageFile):
-        options.refuse_others(path, "an image", "assume")
-        return file.read()
-    if file.header.kind not in COUNT_KINDS:
-        options.refuse_others(path, f"a file of {file.header.kind}", "assume")
-        return file
-    return RawData(file, options, assume, read_image).scan()
+class InveonData(RawData):
+    """List mode or sinograms. The header's calibration_factor belongs to the vendor's projector, and is never used."""
 
+    options: InveonOptions
+    _totals: Totals
+    half_life_key = "isotope_half_life"
 
-def load_cylinder(path: Path, options: InveonOptions, read_image: ReadImage) -> tuple[Scan, dict[str, Any]]:
-    """The scan of a calibration cylinder, and the facts on which the scale of its image depends."""
-    assume = Assumptions.of(options.assume)
-    file = open_file(path, assume)
-    if isinstance(file, ImageFile) or file.header.kind not in COUNT_KINDS:
-        raise InputError(f"{path}: a calibration needs list mode or a sinogram, but this is {file.header.kind}")
-    raw = RawData(file, options, assume, read_image)
-    return raw.scan(), raw.setup
+    def __init__(self, path: Path, options: InveonOptions) -> None:
+        assume = Assumptions.of(options.assume)
+        file = open_file(path, assume)
+        header = file.header
+        if isinstance(file, ImageFile) or header.kind not in COUNT_KINDS:
+            raise InputError(f"{path}: list mode or a sinogram is needed here, but this is {header.kind}")
+        check_fixed_bed_emission(header)
+        self._file = file
+        self.path = header.data_path
+        self.options = options
+        self.assume = assume
+        self.mode = header.kind
+        done = corrections_in_data(header)
+        if isinstance(file, ListModeFile):  # events are never corrected, whatever their header says
+            done = dict.fromkeys(done, False)
+        to_world = scanner_to_world(header, assume)
+        self._files = CorrectionFiles(file, options, assume, done)
+        norm = self._files.norm
+        norm_layout = norm.table.layout if norm else None
+        self._is_normalised = done["Normalisation"] or _has_averaged_planes(file, assume)
+        if self._is_normalised and norm_layout is not None and norm_layout.is_3d:
+            raise header.error("these planes are no plain sums of ring pairs, so a 3D --norm does not fit them")
+        self._binning = _choose_binning(file, options, norm_layout, is_normalised=self._is_normalised)
+        layout = self._binning.counts
+        without_norm = "in the data" if self._is_normalised else "none"
+        self.scanner = Scanner(
+            name=f"{layout.scanner.n_rings} rings of {layout.scanner.per_ring} crystals",
+            normalisation=f"sha256 {norm.digest[:16]}" if norm else without_norm,
+            former_names=norm.former_names() if norm else (),
+            field_of_view=usual_grid(layout.scanner, layout.n_radial),
+            to_world=to_world,
+            energy_window=(header.if_readable("lld") or None, header.if_readable("uld") or None),
+            energy_resolution=_ENERGY_RESOLUTION,
+            resolution=resolution_of(layout.scanner),
+        )
+        if not options.half_life:  # with the user's value, a header's that cannot be read is no obstacle
+            header.positive(self.half_life_key, 0.0)
+        acquisition, labels = scan_facts(header, assume, file.frames if isinstance(file, SinogramFile) else None)
+        is_corrected = is_decay_corrected(file, assume, header_says_so=done["Decay"])
+        self.acquisition = replace(acquisition, is_decay_corrected=is_corrected, decay_time=0 if is_corrected else None)
+        self.labels = labels | {"Binning": str(layout)}
+        self.branching_fraction = assume.branching_fraction or header.positive("isotope_branching_fraction", 0.0)
+        self.corrections = self._files.notes
+        note, self._live_share = dead_time_of_headers(file, options, done["DeadTime"], assume.dead_time_applied)
+        if note:
+            self.corrections["DeadTime"] = note
+
+    def frames(self, asked: Frames | None) -> Frames:
+        if isinstance(self._file, SinogramFile):
+            return self._file.frames
+        self._totals = self._file.totals()
+        return self._file.recorded(asked, self._totals)
+
+    def counts(self, frames: Frames, mu_map: MuMap | None) -> BinCounts:
+        layout, model = self._binning.counts, self._binning.model
+        use_delays = self.options.randoms is not False
+        if isinstance(self._file, SinogramFile):
+            each_frame = SinogramCounts(self._file, layout, randoms=use_delays)
+            measured = Measured(layout, each_frame)
+            times, trues = _running_total(frames, measured.trues)
+            if each_frame.randoms:
+                self.corrections["Randoms"] = each_frame.randoms
+        else:
+            use_delays &= self._totals.delays > 0
+            events = self._file.framed(frames, layout)
+            measured = Measured(layout, (FrameCounts(each[0], each[1] if use_delays else None) for each in events))
+            times, trues = self._totals.times, self._totals.trues
+        scatter = self._files.scatter_for(frames, times, trues)
+        attenuation = self._files.attenuation
+        if mu_map is not None:
+            grid = placed(self.scanner.field_of_view, self.scanner.to_world)
+            attenuation = Attenuation.of_map(mu_map.on_grid(grid), grid, model.with_span(max(model.span, _USUAL_SPAN)))
+        corrections = Corrections(model, self._files.norm, attenuation, is_normalised=self._is_normalised)
+        return BinCounts(frames, measured, corrections, given_scatter=scatter, gain=self._live_share)
+
+    def attenuation_image(self, path: Path, read_image: Callable[[Path], DynamicImage]) -> DynamicImage:
+        return self._files.own_attenuation_image() or read_image(path)
 
 
 @dataclass(frozen=True)
@@ -95,119 +155,12 @@ def _with_whole_segments(layout: Layout, largest_ring_difference: int) -> Layout
     return layout.with_span(layout.span, n_segment_pairs * layout.span + in_direct_planes)
 
 
-@dataclass(frozen=True)
-class _ReadCounts:
-    """The counts of a file, with the running total of its `trues` at `times`, and a note on its randoms."""
-
-    frames: Frames
-    frame_factors: np.ndarray
-    measured: Measured
-    times: np.ndarray
-    trues: np.ndarray
-    randoms_note: str
-
-
-class RawData:
-    """List mode or sinograms with their corrections. Making one checks the small files; `scan` reads the counts.
-
-    Parameters
-    ----------
-    file
-        The raw data.
-    options, assume
-        The user's options, and what is assumed about the files.
-    read_image
-        Reads an image of any format.
-
-    Attributes
-    ----------
-    setup : dict
-        The facts on which the scale of the image depends.
-    """
-
-    def __init__(
-        self, file: ListModeFile | SinogramFile, options: InveonOptions, assume: Assumptions, read_image: ReadImage
-    ) -> None:
-        self._file = file
-        self._options = options
-        self._header = file.header
-        check_fixed_bed_emission(self._header)
-        self._asked_frames = None if options.frames is None else read_timing(options.frames, from_scan_start=True)
-        self._facts = scan_facts(self._header, assume)
-        self._to_world = scanner_to_world(self._header, assume)
-        done = corrections_in_data(self._header)
-        if isinstance(file, ListModeFile):  # events are never corrected, whatever their header says
-            done = dict.fromkeys(done, False)
-        self._correction_files = CorrectionFiles(file, options, assume, done, self._to_world, read_image)
-        has_averaged_planes = self._has_averaged_planes(assume)
-        self._is_normalised = done["Normalisation"] or has_averaged_planes
-        norm = self._correction_files.norm
-        norm_layout = norm.table.layout if norm else None
-        if self._is_normalised and norm_layout is not None and norm_layout.is_3d:
-            raise self._header.error("these planes are no plain sums of ring pairs, so a 3D --norm does not fit them")
-        self._binning = _choose_binning(file, options, norm_layout, is_normalised=self._is_normalised)
-        scanner = self._binning.counts.scanner
-        self._field_of_view = usual_grid(scanner, self._binning.counts.n_radial)
-        self._grid = chosen_grid(self._field_of_view, options, self._to_world)
-        self._time_corrections, self._live_share = time_corrections_of(file, options, assume, done)
-        self.setup = setup_of(self._header, assume, scanner, norm, is_normalised=self._is_normalised)
-        former = norm.former_names() if norm else ()
-        self._calibration = calibration_factor(options.calibration, self.setup, self._correction_files.notes, former)
-
-    def scan(self) -> Scan:
-        """Read the counts, and put them together with the corrections."""
-        file = self._file
-        counts = self._read_list_mode(file) if isinstance(file, ListModeFile) else self._read_sinograms(file)
-        if counts.randoms_note == "none" and self._options.randoms is None:
-            warn(f"{self._header.data_path}: the file holds no delays, so randoms are not corrected")
-        files = self._correction_files
-        scatter = files.scatter_for(counts.frames, counts.times, counts.trues)
-        attenuation = files.attenuation_for(self._binning.model, counts.measured.scratch)
-        corrections = Corrections(self._binning.model, files.norm, attenuation, is_normalised=self._is_normalised)
-        with about(self._header.data_path):
-            grid = counts.measured.fitted_grid(self._grid, self._field_of_view, crop=wants_crop(self._options))
-            model = CorrectionModel(counts.frames, grid, counts.frame_factors, corrections, scatter)
-            scan = block_scan(counts.measured, model, files.scatter_inputs)
-            if isinstance(file, SinogramFile) and self._asked_frames is not None:
-                scan = reframed(scan, self._asked_frames)
-        scan.units = "Bq/mL" if self._calibration else None
-        scan.mu_map = files.mu_map
-        notes = files.notes | {"Randoms": counts.randoms_note}
-        facts = self._facts | {"Binning": str(self._binning.counts)}
-        scan.sidecar = raw_data_sidecar(facts, notes, self._time_corrections, self._calibration, self._header.kind)
-        return scan
-
-    def _has_averaged_planes(self, assume: Assumptions) -> bool:
-        """Whether these are 2D sinograms whose planes are no plain sums of ring pairs, as after Fourier rebinning."""
-        planes_are_sums = assume.rebinned_sums
-        if planes_are_sums is None:
-            planes_are_sums = self._header.whole("rebinning_type", 0) != FOURIER
-        return isinstance(self._file, SinogramFile) and not self._file.layout.is_3d and not planes_are_sums
-
-    def _read_list_mode(self, file: ListModeFile) -> _ReadCounts:
-        layout = self._binning.counts
-        totals = file.totals()
-        frames = file.recorded(self._asked_frames, totals)
-        frame_factors = self._frame_factors(frames)
-        use_delays = self._options.randoms is not False and totals.delays > 0
-        each_frame = (
-            FrameCounts(prompts, delays if use_delays else None) for prompts, delays in file.framed(frames, layout)
-        )
-        measured = Measured(layout, each_frame)
-        randoms_note = SMOOTHED_DELAYS if use_delays else "none"
-        return _ReadCounts(frames, frame_factors, measured, totals.times, totals.trues, randoms_note)
-
-    def _read_sinograms(self, file: SinogramFile) -> _ReadCounts:
-        layout = self._binning.counts
-        frames = file.frames
-        each_frame = SinogramCounts(file, layout, randoms=self._options.randoms is not False)
-        frame_factors = self._frame_factors(frames)
-        measured = Measured(layout, each_frame)
-        times, trues = _running_total(frames, measured.trues)
-        return _ReadCounts(frames, frame_factors, measured, times, trues, each_frame.randoms)
-
-    def _frame_factors(self, frames: Frames) -> np.ndarray:
-        return self._time_corrections.frame_factors(frames, self._live_share) / (self._calibration or 1)
+def _has_averaged_planes(file: ListModeFile | SinogramFile, assume: Assumptions) -> bool:
+    """Whether these are 2D sinograms whose planes are no plain sums of ring pairs, as after Fourier rebinning."""
+    planes_are_sums = assume.rebinned_sums
+    if planes_are_sums is None:
+        planes_are_sums = file.header.whole("rebinning_type", 0) != FOURIER
+    return isinstance(file, SinogramFile) and not file.layout.is_3d and not planes_are_sums
 
 
 def _running_total(frames: Frames, trues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.bids_keys import timing_keys
 from ...core.errors import InputError
 from ...core.frames import Frames
-from ...io.image import timing_keys
 from ...io.images.sinogram_stack import SinogramStack
 from ...io.tables.timing import read_timing
 from ..cylindrical.geometry import Layout
@@ -29,7 +29,8 @@ def sinogram_stack(path: Path, options: InveonOptions) -> SinogramStack:
     file = open_file(path, assume)
     if isinstance(file, ImageFile):
         raise InputError(f"{path}: this is an image, so it has no sinograms")
-    facts = scan_facts(file.header, assume)
+    acquisition, labels = scan_facts(file.header, assume)
+    facts = labels | acquisition.to_bids()
     if isinstance(file, ListModeFile):
         return _of_list_mode(file, options, facts)
     return _of_sinograms(file, options, facts)
@@ -75,8 +76,8 @@ def _stack(
 def _histograms(file: ListModeFile, frames: Frames, layout: Layout) -> Iterator[np.ndarray]:
     for prompts, delays in file.framed(frames, layout):
         trues = np.zeros((layout.n_planes, layout.n_lines), np.float32)
-        trues[prompts.indices(layout)] = prompts.counts
-        trues[delays.indices(layout)] -= delays.counts
+        trues[layout.indices(prompts.keys)] = prompts.counts
+        trues[layout.indices(delays.keys)] -= delays.counts
         yield trues
 
 

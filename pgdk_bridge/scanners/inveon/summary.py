@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ...core.frames import Frames
+from ..common.raw_data import info_facts
 from .assumptions import Assumptions
 from .facts import corrections_in_data, scan_facts
 from .files import open_file
@@ -12,33 +13,22 @@ from .list_mode import ListModeFile
 from .options import InveonOptions
 from .sinogram import SinogramFile
 
-_NAME_OF_BIDS_KEY = {
-    "ManufacturersModelName": "model",
-    "TracerName": "tracer",
-    "TracerRadionuclide": "isotope",
-    "InjectedRadioactivity": "dose_mbq",
-    "InjectionStart": "injection_s",
-    "SubjectOrientation": "orientation",
-}
-
 
 def summarise(path: Path, options: InveonOptions) -> tuple[dict[str, Any], Frames | None]:
     """The facts of a file, with None for those that it lacks, and its frames if it has any."""
     assume = Assumptions.of(options.assume)
     file = open_file(path, assume)
     header = file.header
-    bids_facts = scan_facts(header, assume)
+    is_untimed = isinstance(file, SinogramFile) and not file.has_timing
+    frames = None if isinstance(file, ListModeFile) or is_untimed else file.frames
+    acquisition, labels = scan_facts(header, assume, frames)
     facts: dict[str, Any] = {"format": "Inveon", "kind": header.kind, "bytes": header.data_size()}
-    facts |= {name: bids_facts.get(key) for key, name in _NAME_OF_BIDS_KEY.items()}
-    facts["half_life_s"] = header.if_readable("isotope_half_life") or None
+    facts |= info_facts(acquisition, labels) | {"orientation": labels["SubjectOrientation"]}
     if isinstance(file, ListModeFile):
         return facts | _list_mode_facts(file), None
     facts["data_type"] = header.data_type(unsigned_bytes=assume.unsigned_bytes).name
     facts["corrected_for"] = [name for name, is_done in corrections_in_data(header).items() if is_done]
-    if isinstance(file, ImageFile):
-        return facts | _image_facts(file), file.frames
-    frames = file.frames if file.has_timing else None
-    return facts | _sinogram_facts(file), frames
+    return facts | (_image_facts(file) if isinstance(file, ImageFile) else _sinogram_facts(file)), frames
 
 
 def _list_mode_facts(file: ListModeFile) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from ...core.grid import Grid
 from ...io.images.interfile_header import InterfileHeader
 from ..common import grids
 from ..cylindrical.geometry import MAX_PER_RING, MAX_RINGS, CurvedScanner, Layout
-from .options import Assumptions
+from .options import MmrAssumptions
 
 POSITIONS_PER_BLOCK = 9  # a gap, and then eight crystals
 _RINGS_PER_BLOCK = 8
@@ -32,7 +32,7 @@ _USUAL_ORIENTATION = "HFS"
 _POSITIONS = {"S": "supine", "P": "prone", "DR": "on the right side", "DL": "on the left side"}
 
 
-def layout_of(header: InterfileHeader, assume: Assumptions) -> Layout:
+def layout_of(header: InterfileHeader, assume: MmrAssumptions) -> Layout:
     """The sinogram of span 1, whose bins the events name by number: plane x lines + line.
 
     The header's segment table is not read, since some headers list the segments of span 11 there.
@@ -93,7 +93,7 @@ def usual_grid(layout: Layout, merged: int = 1) -> Grid:
     return Grid(shape.astype(int).tolist(), np.multiply([pixel_mm, pixel_mm, scanner.pitch_along / 2], merged))
 
 
-def orientation_of(header: InterfileHeader, assume: Assumptions) -> str | None:
+def orientation_of(header: InterfileHeader, assume: MmrAssumptions) -> str | None:
     """DICOM's code for how the patient lay, such as "HFS", or None if that is not stated."""
     with about(header.path):
         code = assume.orientation or header.word("patient orientation").upper()
@@ -107,7 +107,7 @@ def orientation_name(code: str | None) -> str:
     return f"{'head' if code.startswith('HF') else 'feet'} first, {_POSITIONS[code[2:]]}"
 
 
-def scanner_to_world(header: InterfileHeader, assume: Assumptions) -> np.ndarray:
+def scanner_to_world(header: InterfileHeader, assume: MmrAssumptions) -> np.ndarray:
     """The 4 x 4 matrix from the scanner's axes to NIfTI's (right, anterior, superior), with the bed's position."""
     code = orientation_of(header, assume)
     if code is None:

@@ -3,20 +3,17 @@
 Only the keys named here ever reach an output, which is what keeps the patient's name and numbers out of it.
 """
 
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+from ...core.acquisition import Acquisition
 from ...core.errors import InputError
 from ...core.files import about, existing_file
 from ...io.images.interfile_header import InterfileHeader, is_header
 
 MODEL = "Biograph mMR"
-HALF_LIFE_KEY = "isotope gamma halflife (sec)"
 _SYSTEM = "2008"
-_SCAN_FACTS = (
-    *("TracerName", "TracerRadionuclide", "InjectedRadioactivity", "InjectedRadioactivityUnits"),
-    *("BodyWeight", "TimeZero", "InjectionStart"),
-)
 _ONLY_VALUES = {
     "LM event and tag words format (bits)": 32,
     "axial compression": 1,
@@ -98,16 +95,19 @@ def _check_is_mmr_emission(header: InterfileHeader) -> None:
         raise InputError("the bed moved during this scan, but only one bed position can be reconstructed")
 
 
-def energy_window(header: InterfileHeader) -> list[float | None]:
+def energy_window(header: InterfileHeader) -> tuple[float | None, float | None]:
     """The lower and the upper level in keV, each None if it is not stated."""
-    return [header.if_readable(f"energy window {level} level (keV) [1]") or None for level in ("lower", "upper")]
+    low, high = (header.if_readable(f"energy window {level} level (keV) [1]") or None for level in ("lower", "upper"))
+    return low, high
 
 
-def scan_facts(header: InterfileHeader) -> dict[str, Any]:
-    """The PET-BIDS facts, with time zero at the start of the scan. What the header does not say is left out."""
+def scan_facts(header: InterfileHeader) -> tuple[Acquisition, dict[str, Any]]:
+    """The facts, with time zero at the start of the scan, and the sidecar's names of scanner and tracer."""
     from ...io.images.interfile import sidecar_of
 
     with about(header.path):
         stated = sidecar_of(header)
-    facts = {"Manufacturer": "Siemens", "ManufacturersModelName": MODEL, "ScanStart": 0}
-    return facts | {key: stated[key] for key in _SCAN_FACTS if key in stated}
+    # Events have no unit and are never corrected, whatever their header says.
+    facts = replace(Acquisition.from_bids(stated), scan_start=0, unit=None, is_decay_corrected=False, decay_time=None)
+    labels = {"Manufacturer": "Siemens", "ManufacturersModelName": MODEL}
+    return facts, labels | {key: stated[key] for key in stated.keys() & {"TracerName"}}

@@ -35,7 +35,7 @@ _TOLERATED_ZEROS = 100
 
 
 @dataclass(frozen=True)
-class Totals:
+class MmrTotals:
     """The numbers of prompts and of delayed events in a whole file, and its clock."""
 
     prompts: int
@@ -43,7 +43,7 @@ class Totals:
     clock: Clock
 
 
-class ListModeFile:
+class MmrListMode:
     """A list-mode file. It is never held in memory; `totals` and `framed` each stream through it.
 
     Parameters
@@ -76,7 +76,7 @@ class ListModeFile:
             where = " after its offset" if self._offset else ""
             raise InputError(f"{self.path}: the file holds no list mode{where}")
 
-    def totals(self, first_tag_time: float | None = None) -> Totals:
+    def totals(self, first_tag_time: float | None = None) -> MmrTotals:
         """Read the whole file, and check that it is list mode of this scanner."""
         n_bins = self._addresses.n_planes * self._addresses.n_lines
         advance = start_task("Counting list mode", self.n_words)
@@ -111,7 +111,7 @@ class ListModeFile:
             start=first_tag_time,
         )
         self._warn_if_short(clock)
-        return Totals(n_prompts, n_events - n_prompts - n_zeros, clock)
+        return MmrTotals(n_prompts, n_events - n_prompts - n_zeros, clock)
 
     def framed(self, frames: Frames, clock: Clock, layout: Layout, *, delays: bool) -> Iterator[FrameCounts]:
         """The counts of each frame in turn. Events outside `layout` or on a gap between blocks are left out."""

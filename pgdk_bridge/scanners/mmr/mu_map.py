@@ -9,9 +9,7 @@ from ...core.grid import Grid
 from ...corrections.mu_map import MuMap
 from ...io.image import DynamicImage
 from ...io.images.interfile_header import InterfileHeader, header_of
-from ..common.attenuation import ReadImage
 from ..common.grids import scanner_to_world
-from ..cylindrical.bins import Scratch
 from ..cylindrical.corrections import Attenuation
 from ..cylindrical.geometry import Layout
 from .options import USUAL_SPAN
@@ -21,9 +19,8 @@ _ECAT_MARK = b"MATRIX7"
 _MU_VOXELS = (2, 2, 1)
 
 
-def placed_in_gantry(read_image: ReadImage, to_world: np.ndarray, path: Path) -> DynamicImage:
-    """Read an image. One whose format knows only the gantry's axes gets the scan's position of patient and bed."""
-    image = read_image(path)
+def placed_in_gantry(image: DynamicImage, path: Path, to_world: np.ndarray) -> DynamicImage:
+    """An image whose format knows only the gantry's axes gets the scan's position of patient and bed."""
     interfile = header_of(path)
     if interfile is None and not _is_ecat(path):
         return image
@@ -46,7 +43,7 @@ def _counts_from_first_ring(header: InterfileHeader) -> bool:
     return bool(header.all("first pixel offset (mm) [3]")) and not header.all("CASToR version")
 
 
-def attenuation_of(mu_map: MuMap, field_of_view: Grid, layout: Layout, scratch: Scratch) -> Attenuation:
-    """The attenuation factors for the bins of `layout`, projected into `scratch` at the vendor's span."""
+def attenuation_of(mu_map: MuMap, field_of_view: Grid, layout: Layout) -> Attenuation:
+    """The attenuation factors for the bins of `layout`, projected at the vendor's span."""
     grid = mu_map.covering_grid(field_of_view, np.multiply(field_of_view.voxel_size, _MU_VOXELS), inside=True)
-    return Attenuation.of_map_on_disk(mu_map.on_grid(grid), grid, layout.with_span(USUAL_SPAN), scratch)
+    return Attenuation.of_map(mu_map.on_grid(grid), grid, layout.with_span(USUAL_SPAN))

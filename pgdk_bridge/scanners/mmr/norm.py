@@ -11,7 +11,7 @@ from ...io.images.interfile import moment_of
 from ...io.images.interfile_header import InterfileHeader
 from ...io.stored.identity import content_hash
 from ..cylindrical.geometry import Layout
-from ..cylindrical.randoms import pair_products
+from ..cylindrical.randoms import RingPairs
 from .geometry import POSITIONS_PER_BLOCK
 from .header import data_file, energy_window, header_beside
 from .options import USUAL_SPAN
@@ -68,7 +68,7 @@ class ComponentNorm:
         """The efficiency of bins of `layout`, summed over their ring pairs. The shapes are those of `Corrections`."""
         axial = self._axial[layout.planes_in(self._axial_layout)]
         if lines is not None:
-            crystals = pair_products(layout, self._crystals, planes, lines)
+            crystals = RingPairs(layout, rings_are_known=True).products(self._crystals, planes, lines)
             geometry = self._geometry[layout.ring_sum[planes], self._radial[lines]]
             return crystals * geometry * self._interference[lines] * axial[planes]
         at_a, at_b = (self._crystals[:, positions] for positions in layout.crystals)
@@ -120,7 +120,7 @@ def _check_header(header: InterfileHeader, offsets: list[int]) -> None:
 
 
 def _compare_with_scan(header: InterfileHeader, scan: InterfileHeader) -> None:
-    windows = [energy_window(header), energy_window(scan)]
+    windows = [list(energy_window(each)) for each in (header, scan)]
     if all(map(all, windows)) and windows[0] != windows[1]:
         warn(f"{header.path}: this normalisation is for {windows[0]} keV, but the scan has the window {windows[1]}")
     made = moment_of(header, "study")

@@ -24,7 +24,7 @@ class MmrOptions(RingScannerOptions):
         return span
 
 
-class Assumptions(CommonAssumptions):
+class MmrAssumptions(CommonAssumptions):
     """The values of the option `assume`; docs/mmr.md explains each."""
 
     orientation: Literal["HFS", "HFP", "HFDR", "HFDL", "FFS", "FFP", "FFDR", "FFDL"] | None = None

@@ -3,33 +3,28 @@
 from pathlib import Path
 from typing import Any
 
+from ..common.raw_data import info_facts
 from .geometry import layout_of, orientation_name, orientation_of
-from .header import HALF_LIFE_KEY, MODEL, energy_window, open_list_mode, scan_facts
-from .list_mode import ListModeFile
-from .options import Assumptions, MmrOptions
+from .header import energy_window, open_list_mode, scan_facts
+from .list_mode import MmrListMode
+from .options import MmrAssumptions, MmrOptions
 
 
 def summarise(path: Path, options: MmrOptions) -> dict[str, Any]:
     """The facts of a file, with None for those that it lacks. It is read through, to count its events."""
-    assume = Assumptions.of(options.assume)
+    assume = MmrAssumptions.of(options.assume)
     header, data_path = open_list_mode(path)
     addresses = layout_of(header, assume)
-    file = ListModeFile(data_path, header, addresses)
+    file = MmrListMode(data_path, header, addresses)
     totals = file.totals(assume.first_tag_time)
-    facts = scan_facts(header)
     window = energy_window(header)
     return {
         "format": "Siemens mMR",
         "kind": "list mode",
         "bytes": data_path.stat().st_size,
-        "model": MODEL,
-        "tracer": facts.get("TracerName"),
-        "isotope": facts.get("TracerRadionuclide"),
-        "dose_mbq": facts.get("InjectedRadioactivity"),
-        "injection_s": facts.get("InjectionStart"),
+        **info_facts(*scan_facts(header)),
         "orientation": orientation_name(orientation_of(header, assume)),
-        "half_life_s": header.if_readable(HALF_LIFE_KEY) or None,
-        "energy_window_kev": window if all(window) else None,
+        "energy_window_kev": list(window) if all(window) else None,
         "rings": addresses.scanner.n_rings,
         "crystals_per_ring": int(addresses.scanner.has_crystal.sum()),
         "words": file.n_words,

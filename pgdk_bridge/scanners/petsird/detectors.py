@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ...core.errors import InputError
+from ...core.errors import InputError, warn
 from .tables import entry, lengths, rising_edges
 from .values import check_fits_memory
 
 MOST_CRYSTALS = 1 << 24
 _MOST_TYPES = 32
 _BYTES_PER_BIN = 100
+_SMALLEST_MM = 1e-2  # of a TOF bin or its resolution
+_LARGEST_MM = 1e5
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,29 @@ class Detectors:
         self.n_modules += added.n_modules
         self.n_crystals += added.n_crystals
         self.n_bins += added.n_bins
+
+
+def tof_of_types(scanner: dict[str, Any], fwhm: float | None, a: int, b: int) -> tuple[np.ndarray | None, float]:
+    """The TOF edges of two module types, or None, and `fwhm` or else their own, in mm. The tables are symmetric."""
+    for index in ((a, b), (b, a)):
+        stored = entry(scanner["tofBinEdges"], *index)
+        if stored is None or len(stored["edges"]) < 2:
+            continue
+        if len(stored["edges"]) == 2:  # one bin is only the coincidence window
+            break
+        edges = rising_edges("tofBinEdges", stored)
+        assert edges is not None
+        if np.diff(edges).min() < _SMALLEST_MM or np.abs(edges).max() > _LARGEST_MM:
+            raise InputError(f"tofBinEdges must be in mm, but run from {edges[0]:g} to {edges[-1]:g}")
+        resolution = fwhm or entry(scanner["tofResolution"], *index) or 0.0
+        if _SMALLEST_MM < resolution < _LARGEST_MM:
+            return edges, float(resolution)
+        warn(
+            f"the file has TOF bins but a tofResolution of {resolution:g} mm, so their time of flight is not used; "
+            "give the resolution with --assume tof_fwhm=MM"
+        )
+        break
+    return None, 0.0
 
 
 def _centres(modules: dict[str, Any]) -> np.ndarray:

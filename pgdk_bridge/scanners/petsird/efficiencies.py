@@ -1,11 +1,12 @@
 """The detection efficiency of every pair of crystals: that of each of the two, times a table of their modules."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...core.errors import InputError
+from ..pairs.efficiencies import Efficiencies
 from .detectors import Detectors, ModuleType
 from .tables import checked_values, entry, module_matrix
 from .values import check_fits_memory
@@ -13,11 +14,10 @@ from .values import check_fits_memory
 # The first two tables are single values, which stand for all pairs of bins.
 _NEVER = 0
 _ALWAYS = 1
-_PAIRS_AT_ONCE = 1 << 19
 _EDGE_SLACK_KEV = 0.5
 
 
-class Efficiencies:
+class StoredEfficiencies(Efficiencies):
     """A header's efficiencies, without its calibration factor. Parts that it leaves empty are 1.
 
     Parameters
@@ -58,19 +58,16 @@ class Efficiencies:
         self._first_bin = np.cumsum(self._n_energies) - self._n_energies
         self._bins_in_module = detectors.per_crystal("bins_per_module")
         self._first_place = (self._first_bin - detectors.per_crystal("first_bin")) % self._bins_in_module
+        super().__init__(detectors.module_of, detectors.type_of, np.add.reduceat(self._of_bins, self._first_bin))
         self.as_read = self.contents()
 
     def contents(self) -> list[Any]:
-        """The arrays that the efficiencies now depend on, for `content_hash`."""
         return [self._of_bins, self._n_energies, self._table_of, self._starts, self._values]
-
-    def live_crystals(self) -> np.ndarray:
-        """Which crystals have an efficiency in some energy bin."""
-        return np.add.reduceat(self._of_bins, self._first_bin) > 0
 
     def switch_off(self, bins: np.ndarray, module_pairs: np.ndarray | None) -> None:
         """Give the efficiency 0 to the detection bins, and to the pairs of modules, that these masks mark."""
         self._of_bins = self._of_bins * ~bins
+        self.of_crystals = np.add.reduceat(self._of_bins, self._first_bin)
         if module_pairs is not None and module_pairs.any():
             self._table_of = np.where(module_pairs, _NEVER, self._all_tables())
 
@@ -88,8 +85,7 @@ class Efficiencies:
         value = self._table_values(later, earlier)
         most_energies = int(self._n_energies.max())
         if most_energies == 1 or len(self._starts) == 2:  # the sum over energies then factorises
-            of_crystals = np.add.reduceat(self._of_bins, self._first_bin)
-            return of_crystals[later] * of_crystals[earlier] * value(0, 0)
+            return self.of_crystals[later] * self.of_crystals[earlier] * value(0, 0)
         total = np.zeros(later.shape, np.float32)
         of_earlier = [self._at_energy(earlier, energy) for energy in range(most_energies)]
         for energy in range(most_energies):
@@ -98,53 +94,8 @@ class Efficiencies:
                 total += efficiency_a * efficiency_b * value(energy_a, energy_b)
         return total
 
-    def pairs(
-        self, is_wanted: Callable[[int, np.ndarray], np.ndarray]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-        """Every pair of crystals whose modules are in coincidence, once, in pieces of bounded size.
-
-        Parameters
-        ----------
-        is_wanted
-            Given a module and an array of others, says which of these pairs of modules to go through.
-
-        Yields
-        ------
-        first, second : ndarray
-            The crystals.
-        float
-            The share of all pairs that has been passed since the last piece.
-        """
-        module_of = self.detectors.module_of
-        edges = np.searchsorted(module_of, np.arange(self.detectors.n_modules + 1))
-        waiting: list[tuple[np.ndarray, np.ndarray]] = []
-        n_waiting = 0
-        reported = 0.0
-        for module in range(self.detectors.n_modules):
-            is_partner = is_wanted(module, np.arange(module + 1))
-            if self._table_of is not None:
-                is_partner = is_partner & (self._table_of[module, : module + 1] != _NEVER)
-            partners = np.flatnonzero(is_partner[module_of[: edges[module + 1]]])
-            n_rows = max(_PAIRS_AT_ONCE // max(len(partners), 1), 1)
-            for first_row in range(edges[module], edges[module + 1], n_rows):
-                rows = np.arange(first_row, min(first_row + n_rows, edges[module + 1]))
-                row, column = np.nonzero(rows[:, None] > partners)
-                waiting.append((rows[row], partners[column]))
-                n_waiting += len(row)
-                passed = float((rows[-1] + 1) / len(module_of)) ** 2
-                if n_waiting >= _PAIRS_AT_ONCE or passed == 1:
-                    first, second = (np.concatenate(part) for part in zip(*waiting, strict=True))
-                    yield first, second, passed - reported
-                    waiting = []
-                    n_waiting = 0
-                    reported = passed
-
-    def random_pairs(self, n_tried: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:
-        """Those of `n_tried` evenly drawn pairs of crystals that have an efficiency, and how many each stands for."""
-        n_crystals = self.detectors.n_crystals
-        first, second = rng.integers(n_crystals, size=(2, n_tried))
-        is_live = self(first, second) > 0
-        return first[is_live], second[is_live], n_crystals**2 / 2 / n_tried
+    def _partners(self, module: int) -> np.ndarray | bool:
+        return self._table_of is None or self._table_of[module, : module + 1] != _NEVER
 
     def _at_energy(self, crystals: np.ndarray, energy: int) -> tuple[np.ndarray, np.ndarray]:
         """An energy index that these crystals have, and their efficiency at `energy`, which is 0 if they lack it."""

@@ -1,40 +1,44 @@
-"""What a header says about the scan, under PET-BIDS names.
+"""What a header says about the scan.
 
 Only the keys named here ever reach an output, which is what keeps names, IDs, dates and UIDs out of it.
 """
 
 from typing import Any
 
+from ...core.acquisition import Acquisition
+from ...core.clock import Moment
 from ...core.errors import warn
-from ...corrections.nuclides import nuclide_name
-from ...io.images.scanner_images import DAY, clock_text, dose_facts, stated, without_identifiers
+from ...core.frames import Frames
+from ...core.nuclides import nuclide_name
+from ...io.images.scanner_images import stated, without_identifiers
+from .file import PetsirdFile
+from .survey import Survey
 
-_LONGEST_UPTAKE = 60 * DAY  # an injection further from the scan than this is a date left unset
 _RADIONUCLIDES = "CID4020"  # DICOM's list
 
 
-def scan_facts(header: dict[str, Any]) -> dict[str, Any]:
-    """Time zero is the start of the acquisition. What the header does not say is left out."""
-    exam = header.get("exam")
+def scan_facts(file: PetsirdFile, found: Survey) -> tuple[Acquisition, dict[str, Any]]:
+    """The facts, with time zero at the start of the acquisition, and the sidecar's names of scanner and tracer."""
+    exam = file.header.get("exam")
     identifiers = [
         _at(exam, *path) or "" for path in (("subject", "name"), ("subject", "id"), ("patient", "patientID"))
     ]
-    started = _seconds(_at(exam, "startOfAcquisition"))
     tracer = _tracer(_at(exam, "radiopharmaceuticals"))
-    injected = _seconds(_at(tracer, "radiopharmaceuticalStartDateTime"))
     dose_mbq = _at(tracer, "radionuclideTotalDose")
-    tracer_name = _at(tracer, "radiopharmaceuticalCodeSequence", "codeMeaning") or ""
-    facts = {
-        "ManufacturersModelName": without_identifiers(header["scanner"]["modelName"], identifiers),
-        "TracerName": without_identifiers(tracer_name, identifiers),
-        "TracerRadionuclide": _nuclide(tracer),
-        **dose_facts(dose_mbq and dose_mbq * 1e6, _at(exam, "patient", "patientsWeight")),
-        "TimeZero": None if started is None else clock_text(started),
-        "ScanStart": 0,
+    whole_file = Frames([found.first], [found.last - found.first]) if found.last > found.first else None
+    acquisition = Acquisition(frames=whole_file, scan_start=0, is_decay_corrected=False).resolve(
+        file.path,
+        nuclide=_nuclide(tracer),
+        dose=dose_mbq and dose_mbq * 1e6,
+        body_weight=_at(exam, "patient", "patientsWeight"),
+        started=_moment(_at(exam, "startOfAcquisition")),
+        injected=_moment(_at(tracer, "radiopharmaceuticalStartDateTime")),
+    )
+    names = {
+        "ManufacturersModelName": file.header["scanner"]["modelName"],
+        "TracerName": _at(tracer, "radiopharmaceuticalCodeSequence", "codeMeaning") or "",
     }
-    if started is not None and injected is not None and abs(injected - started) < _LONGEST_UPTAKE:
-        facts["InjectionStart"] = round(injected - started, 3)
-    return stated(facts)
+    return acquisition, stated({key: without_identifiers(name, identifiers) for key, name in names.items()})
 
 
 def _at(record: Any, *names: str) -> Any:
@@ -44,9 +48,8 @@ def _at(record: Any, *names: str) -> Any:
     return record
 
 
-def _seconds(nanoseconds: int | None) -> float | None:
-    """A date-time that was never set holds 0."""
-    return nanoseconds / 1e9 if nanoseconds else None
+def _moment(nanoseconds: int | None) -> Moment | None:
+    return Moment.of(nanoseconds and nanoseconds / 1e9)
 
 
 def _tracer(tracers: Any) -> Any:

@@ -16,7 +16,7 @@ class PetsirdOptions(RawDataOptions):
     )
 
 
-class Assumptions(CommonAssumptions):
+class PetsirdAssumptions(CommonAssumptions):
     """The values of the option `assume`; docs/petsird.md explains each."""
 
     axes: str = "RAS"

@@ -1,24 +1,17 @@
 """What a file holds, for `pgdk info`, without the patient's name or ID."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ...core.files import about
-from ...corrections.nuclides import HALF_LIVES
-from .detectors import Detectors
-from .efficiencies import Efficiencies
+from ..common.raw_data import info_facts
+from ..pairs.tof import FWHM_PER_SIGMA, TofBins
+from .detectors import Detectors, tof_of_types
+from .efficiencies import StoredEfficiencies
 from .facts import scan_facts
 from .file import PetsirdFile
 from .survey import survey
-from .tof import FWHM_PER_SIGMA, TofBins
-
-_NAME_OF_BIDS_KEY = {
-    "ManufacturersModelName": "model",
-    "TracerName": "tracer",
-    "TracerRadionuclide": "isotope",
-    "InjectedRadioactivity": "dose_mbq",
-    "InjectionStart": "injection_s",
-}
 
 
 def summarise(path: Path) -> dict[str, Any]:
@@ -27,17 +20,15 @@ def summarise(path: Path) -> dict[str, Any]:
     scanner = file.header["scanner"]
     with about(path):
         detectors = Detectors(scanner)
-        efficiencies = Efficiencies(detectors, scanner["detectionEfficiencies"])
-        tof = TofBins(scanner, len(detectors.types))
-    bids_facts = scan_facts(file.header)
+        efficiencies = StoredEfficiencies(detectors, scanner["detectionEfficiencies"])
+        tof = TofBins(len(detectors.types), partial(tof_of_types, scanner, None))
     found = survey(file)
     resolutions = {round(window.sigma * FWHM_PER_SIGMA, 3) for window in tof.windows.values()}
     return {
         "format": "PETSIRD",
         "kind": "list mode",
         "bytes": file.size,
-        **{name: bids_facts.get(key) for key, name in _NAME_OF_BIDS_KEY.items()},
-        "half_life_s": HALF_LIVES.get(bids_facts.get("TracerRadionuclide", "")),
+        **info_facts(*scan_facts(file, found)),
         "module_types": len(detectors.types),
         "modules": detectors.n_modules,
         "crystals": detectors.n_crystals,

@@ -6,14 +6,18 @@ import numpy as np
 import pytest
 
 import pgdk_bridge as pb
+from pgdk_bridge.scanners.common.raw_data import ScanModel
 from pgdk_bridge.scanners.cylindrical import sensitivity as block_sensitivity
+from pgdk_bridge.scanners.cylindrical.bin_scan import BinScan
 from pgdk_bridge.scanners.cylindrical.bins import Bins, BinTable
 from pgdk_bridge.scanners.cylindrical.corrections import Attenuation, Corrections, Norm
+from pgdk_bridge.scanners.cylindrical.counts import BinCounts
 from pgdk_bridge.scanners.cylindrical.geometry import BlockScanner, Layout
+from pgdk_bridge.scanners.cylindrical.measured import FrameCounts, Measured
 from pgdk_bridge.scanners.cylindrical.projector import BlockProjector
-from pgdk_bridge.scanners.cylindrical.randoms import Randoms
-from pgdk_bridge.scanners.cylindrical.scan import BinScan, CorrectionModel, FrameCounts, Measured, block_scan
+from pgdk_bridge.scanners.cylindrical.randoms import BinRandoms, RingPairs
 from pgdk_bridge.scanners.inveon.geometry import usual_grid
+from pgdk_bridge.scans.scan import ScanFacts
 from pgdk_bridge.simulate.inveon.scan import SCANNERS
 
 SCANNER = BlockScanner(
@@ -92,7 +96,7 @@ def test_the_sensitivity_and_the_mu_map_are_the_providers(layout, grid, tmp_path
     expected = provider.adjoint(corrections.factors(*all_bins(layout)))
     np.testing.assert_allclose(block_sensitivity.sensitivity(ours, corrections), expected, rtol=1e-3, atol=1e-4)
     mu = 0.05 * np.random.default_rng(1).random(grid.shape, np.float32)
-    table = Attenuation.of_map(mu, grid, layout, np.empty((layout.n_planes, layout.n_lines), np.float32)).table
+    table = Attenuation.of_map(mu, grid, layout).table
     np.testing.assert_allclose(table.values, np.exp(provider(mu)), rtol=1e-4)
 
 
@@ -117,7 +121,9 @@ def scan_of(layout, counts, *, delays=None, shift=0.0):
     measured = Measured(layout, [FrameCounts(bins(each), delays and bins(delays + 0 * each), shift) for each in counts])
     corrections = Corrections(layout, None, None, is_normalised=False)
     frames = pb.Frames.parse(f"{len(counts)}x10")
-    return block_scan(measured, CorrectionModel(frames, GRID, np.full(len(counts), 0.5), corrections, None))
+    factors = np.full(len(counts), 0.5)
+    model = ScanModel(GRID, factors, 10 * factors, None, ScanFacts(sidecar={}))
+    return BinCounts(frames, measured, corrections).scan(model)
 
 
 def poisson_counts(layout):
@@ -192,7 +198,7 @@ def test_attenuation_of_direct_planes_serves_oblique_lines():
     grid, flat = pb.Grid((8, 8, 41), (2, 2, 1)), SPAN_3.with_span(None)
     mu, factors = np.full(grid.shape, 0.05, np.float32), []
     for layout in (flat, SPAN_3):
-        attenuation = Attenuation.of_map(mu, grid, layout, np.empty((layout.n_planes, layout.n_lines), np.float32))
+        attenuation = Attenuation.of_map(mu, grid, layout)
         factors.append(Corrections(SPAN_3, None, attenuation, is_normalised=True).factors(*all_bins(SPAN_3)))
     expected = np.exp(-pb.LineProjector(*SPAN_3.end_points(*all_bins(SPAN_3)), grid)(mu))
     np.testing.assert_allclose(factors, [expected, expected], rtol=1e-4)
@@ -212,16 +218,20 @@ def test_smoothed_randoms_are_near_the_truth_and_keep_the_total(layout):
     rng = np.random.default_rng(2)
     singles = rng.uniform(0.6, 1, 32) * np.linspace(1, 1.3, 8)[:, None] * rng.uniform(0.95, 1, (8, 32))
     (ring_a, ring_b), (a, b) = SPAN_1.ring_pairs, SPAN_1.crystals
-    randoms, truths = Randoms(layout), []
+    pairs, fans, truths = RingPairs(layout, rings_are_known=False), [], []
     for hot_side in (1.0, 1.5):
         rates = singles * np.where(np.arange(32) < 8, hot_side, 1)
         truths.append(summed_into(layout, 2 * rates[ring_a][:, a] * rates[ring_b][:, b]))
         delays = rng.poisson(truths[-1]).T.ravel()
-        randoms.add(Bins(np.flatnonzero(delays).astype(np.uint32), delays[delays > 0].astype(np.float32)))
-    smooth = randoms.at(randoms.rates(1), *all_bins(layout)).reshape(truths[1].shape)
+        fans.append(
+            pairs.fan_sums(Bins(np.flatnonzero(delays).astype(np.uint32), delays[delays > 0].astype(np.float32)))
+        )
+    randoms = BinRandoms(pairs, fans)
+    smooth = randoms.at(1, *all_bins(layout)).reshape(truths[1].shape)
     assert smooth.sum() == pytest.approx(delays.sum(), rel=1e-3)
     assert np.linalg.norm(smooth - truths[1]) < 0.35 * np.linalg.norm(delays - truths[1].T.ravel())
-    np.testing.assert_allclose(randoms.per_line(randoms.rates(1)), smooth.sum(0), rtol=1e-4)
+    np.testing.assert_allclose(randoms.per_line(1), smooth.sum(0), rtol=1e-4)
+    np.testing.assert_allclose(randoms.per_plane(1), smooth.sum(1), rtol=1e-4)
 
 
 def test_the_sensitivity_is_kept_but_never_stale(tmp_path, monkeypatch):

@@ -83,7 +83,7 @@ def test_framing_agrees_with_a_plain_histogram(tmp_path, monkeypatch):
     )
     layout = file.layout().with_span(3)
     line_of = {tuple(pair): line for line, pair in enumerate(layout.crystals.T.tolist())}
-    monkeypatch.setattr(list_mode, "_MERGE_AT", 100)
+    monkeypatch.setattr("pgdk_bridge.scanners.cylindrical.bins._MERGE_AT", 100)
     monkeypatch.setattr(list_mode, "PacketStream", lambda path: PacketStream(path, chunk_packets=333))
     for start, end, found in zip(frames.start, frames.end, file.framed(frames, layout), strict=True):
         for is_prompt, bins in zip((True, False), found, strict=True):

@@ -6,16 +6,14 @@ import pytest
 
 import pgdk_bridge as pb
 from pgdk_bridge.corrections.mu_map import MuMap, mu_per_mm, units_by_value
-from pgdk_bridge.io.options import RawDataOptions
 from pgdk_bridge.readers.anatomy import load_anatomy
 from pgdk_bridge.scanners.common.assumptions import CommonAssumptions
-from pgdk_bridge.scanners.common.attenuation import read_mu_map, rigid_transform
+from pgdk_bridge.scanners.common.attenuation import mu_map_of, rigid_transform
 from pgdk_bridge.scanners.common.grids import placed
 
 
 def mu_map_from(path, transform, grid):
-    options = RawDataOptions(attenuation=path, attenuation_transform=transform)
-    return read_mu_map(options, CommonAssumptions(), grid, load_anatomy)
+    return mu_map_of(path, load_anatomy(path), transform, CommonAssumptions(), grid)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from pgdk_bridge.scanners.mmr import list_mode, load
 from pgdk_bridge.scanners.mmr.geometry import layout_of
 from pgdk_bridge.scanners.mmr.header import open_list_mode
 from pgdk_bridge.scanners.mmr.norm import ComponentNorm
-from pgdk_bridge.scanners.mmr.options import Assumptions
+from pgdk_bridge.scanners.mmr.options import MmrAssumptions
 from pgdk_bridge.workflow.info import describe
 from pgdk_bridge.workflow.provenance import input_files
 
@@ -28,8 +28,8 @@ FUZZ = settings(max_examples=70, suppress_health_check=[HealthCheck.function_sco
 
 def opened(path):
     header, data_path = open_list_mode(path)
-    addresses = layout_of(header, Assumptions())
-    return list_mode.ListModeFile(data_path, header, addresses), addresses, header
+    addresses = layout_of(header, MmrAssumptions())
+    return list_mode.MmrListMode(data_path, header, addresses), addresses, header
 
 
 def plainly_framed(words, first_tick, stop_tick, span):
@@ -64,7 +64,7 @@ def test_frames_hold_the_events_of_their_milliseconds_in_any_chunks(tmp_path, mo
     for (counts, delays, _), ticks in zip(framed, [(0, 20), (20, 31), (50, 60)], strict=True):
         prompts, fans = plainly_framed(words, *ticks, span)
         assert (np.diff(counts.keys.astype(int)) > 0).all()
-        np.testing.assert_array_equal(counts.counts, prompts[counts.indices(layout)])
+        np.testing.assert_array_equal(counts.counts, prompts[layout.indices(counts.keys)])
         assert counts.total == prompts.sum()
         np.testing.assert_array_equal(delays.per_crystal, fans)
 
@@ -299,7 +299,9 @@ def read_or_refused(path, norm=None):
             assert whole.delays.total <= facts["delays"]
             assert (whole.counts.keys < layout.n_planes * layout.n_lines).all()
             if norm is not None:
-                efficiency = ComponentNorm(norm, addresses, header).efficiency(layout, *whole.counts.indices(layout))
+                efficiency = ComponentNorm(norm, addresses, header).efficiency(
+                    layout, *layout.indices(whole.counts.keys)
+                )
                 assert (np.isfinite(efficiency) & (efficiency >= 0)).all()
         except pb.InputError as error:
             said.append(str(error))

@@ -10,8 +10,8 @@ from mmr_files import write_list_mode as write
 from scipy import ndimage
 
 import pgdk_bridge as pb
-from pgdk_bridge.scanners.cylindrical import scan as block_scans
-from pgdk_bridge.scanners.cylindrical.disk_sinograms import DiskSinogramScan
+from pgdk_bridge.scanners.cylindrical import counts as block_scans
+from pgdk_bridge.scanners.cylindrical.disk_sinograms import DiskSinogramScan, RingSinogramScan
 
 pytestmark = pytest.mark.filterwarnings("ignore:no --norm", "ignore:there is no dead-time model")
 VOXELS = (4, 4, 4.0625)
@@ -187,7 +187,7 @@ def test_sinograms_on_disk_give_what_those_in_memory_do(cylinder, monkeypatch):
     in_memory = pb.load(path, frames="4x0.5", **options)
     monkeypatch.setattr(block_scans, "_MOST_WHOLE_BINS", 1000)
     on_disk = pb.load(path, frames="4x0.5", **options)
-    assert type(in_memory) is pb.SinogramScan
+    assert type(in_memory) is RingSinogramScan
     assert isinstance(on_disk, DiskSinogramScan)
     groups = [np.array([0]), np.array([1, 2, 3])]
     for derived in (

@@ -7,7 +7,7 @@ from mmr_files import PROMPT, RING_PITCH, SMALL, timed, write_list_mode
 
 import pgdk_bridge as pb
 from pgdk_bridge.corrections.scatter import estimate
-from pgdk_bridge.scanners.cylindrical import scan as block_scans
+from pgdk_bridge.scanners.cylindrical import counts as block_scans
 from pgdk_bridge.scanners.cylindrical.disk_sinograms import DiskSinogramScan
 from pgdk_bridge.scanners.cylindrical.geometry import BlockScanner
 from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan

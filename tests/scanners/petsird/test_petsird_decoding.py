@@ -22,7 +22,7 @@ import pgdk_bridge as pb
 from pgdk_bridge.compiled.yardl import read_varints
 from pgdk_bridge.scanners.petsird import file as file_module
 from pgdk_bridge.scanners.petsird.detectors import Detectors
-from pgdk_bridge.scanners.petsird.efficiencies import Efficiencies
+from pgdk_bridge.scanners.petsird.efficiencies import StoredEfficiencies
 from pgdk_bridge.scanners.petsird.file import PetsirdFile
 from pgdk_bridge.workflow.info import describe
 
@@ -106,7 +106,7 @@ def test_crystals_and_efficiencies_are_those_that_were_written(release, tmp_path
     stored = PetsirdFile(Writer(scanner, release).write(tmp_path / "scan.bin", [])).header["scanner"]
     detectors = Detectors(stored)
     np.testing.assert_allclose(detectors.centres, scanner.centres, atol=1e-4)
-    efficiencies = Efficiencies(detectors, stored["detectionEfficiencies"])
+    efficiencies = StoredEfficiencies(detectors, stored["detectionEfficiencies"])
     later, earlier = np.tril_indices(scanner.n_bins, -1)
     expected = scanner.efficiency(later, earlier)
     np.testing.assert_allclose(efficiencies.of_bins(earlier, later), expected, rtol=1e-5)
@@ -126,7 +126,7 @@ def test_crystals_and_efficiencies_are_those_of_the_official_helpers(tmp_path):
     writer = Writer(scanner)
     stored = PetsirdFile(writer.write(tmp_path / "scan.bin", [])).header["scanner"]
     detectors = Detectors(stored)
-    efficiencies = Efficiencies(detectors, stored["detectionEfficiencies"])
+    efficiencies = StoredEfficiencies(detectors, stored["detectionEfficiencies"])
     information = writer.header.scanner
     for earlier, later in np.sort(np.random.default_rng(0).integers(scanner.n_bins, size=(200, 1, 2))).transpose(
         0, 2, 1
@@ -154,7 +154,7 @@ def test_an_old_file_may_fill_only_the_upper_half_of_its_tables(tmp_path):
             table.values = table.values.T.copy()
     header = PetsirdFile(writer.write(tmp_path / "scan.bin", [])).header["scanner"]
     later, earlier = np.tril_indices(scanner.n_bins, -1)
-    found = Efficiencies(Detectors(header), header["detectionEfficiencies"]).of_bins(later, earlier)
+    found = StoredEfficiencies(Detectors(header), header["detectionEfficiencies"]).of_bins(later, earlier)
     np.testing.assert_allclose(found, scanner.efficiency(later, earlier), rtol=1e-5)
 
 

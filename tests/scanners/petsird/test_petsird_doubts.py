@@ -5,9 +5,9 @@ import pytest
 from petsird_files import Ring, Scanner, Writer, cylinder_events, official, random_events, two_rings
 
 import pgdk_bridge as pb
-from pgdk_bridge.scanners.petsird import randoms
+from pgdk_bridge.scanners.pairs import randoms
 from pgdk_bridge.scanners.petsird.detectors import Detectors
-from pgdk_bridge.scanners.petsird.efficiencies import Efficiencies
+from pgdk_bridge.scanners.petsird.efficiencies import StoredEfficiencies
 from pgdk_bridge.scanners.petsird.file import PetsirdFile
 from pgdk_bridge.workflow.info import describe
 
@@ -190,17 +190,17 @@ def test_sizes_are_checked_before_anything_is_allocated(writer, prompts, load):
 def fitted_randoms(scanner, writer, expected, tmp_path):
     """For each of two frames: the fitted and the true randoms of all pairs of crystals in coincidence."""
     header = PetsirdFile(writer.write(tmp_path / "scan.bin", [])).header["scanner"]
-    efficiencies = Efficiencies(Detectors(header), header["detectionEfficiencies"])
-    delays = randoms.Delays(efficiencies.detectors, 2)
+    efficiencies = StoredEfficiencies(Detectors(header), header["detectionEfficiencies"])
+    delays = randoms.Delays(efficiencies, 2)
     later, earlier, _ = scanner.pairs()
     n_crystals = len(scanner.centres)
     pairs, pair_of = np.unique(scanner.crystal[later] * n_crystals + scanner.crystal[earlier], return_inverse=True)
     for frame in range(2):
         drawn = random_events(scanner, expected[frame], np.random.default_rng(frame))
         delays.add(np.full(len(drawn), frame), *scanner.crystal[drawn[:, :2]].T, np.ones(len(drawn)))
-    model = randoms.Randoms(delays, efficiencies, np.ones(2))
+    model = randoms.PairRandoms(delays, efficiencies, np.ones(2))
     return [
-        (model(frame, *np.divmod(pairs, n_crystals)), np.bincount(pair_of, expected[frame](later, earlier)))
+        (model.at(frame, *np.divmod(pairs, n_crystals)), np.bincount(pair_of, expected[frame](later, earlier)))
         for frame in range(2)
     ]
 

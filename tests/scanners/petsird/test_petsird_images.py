@@ -22,8 +22,8 @@ from petsird_files import (
 )
 
 import pgdk_bridge as pb
-from pgdk_bridge.scanners.petsird import counts as counts_module
-from pgdk_bridge.scanners.petsird.lors import Lors
+from pgdk_bridge.scanners.pairs import counts as counts_module
+from pgdk_bridge.scanners.pairs.lors import Lors
 
 POINTS = np.array([[21.0, -8.3, 3.1], [-12.4, 17.0, -5.2]])
 COARSE = {"shape": (22, 22, 5), "voxel_size": (4, 4, 5.5)}

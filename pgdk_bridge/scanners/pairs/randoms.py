@@ -1,36 +1,27 @@
-"""Smooth randoms from delayed coincidences, for any arrangement of crystals.
+"""The randoms of crystals in any arrangement. Each pair of groups has a factor besides its crystals' rates."""
 
-The randoms of a pair are the product of one rate for each crystal. A crystal's fan sum is the sum of the delays on
-all its LORs. The fine pattern of the rates is fitted to the whole scan's fan sums, and the level of each group of
-crystals, which is usually a module, to each frame's.
-"""
-
-from collections.abc import Callable
 from math import ceil
 
 import numpy as np
 
-from .detectors import Detectors
+from ..common.randoms import FanModel, Randoms
 from .efficiencies import Efficiencies
 
 _FEWEST_GROUPS = 32
 _MOST_GROUPS = 256
 _PAIRS_TRIED = 4_000_000
 _FEWEST_TRIED = 2  # for a crystal and a group
-_FIT_STEPS = 20
 _ROUNDS_FOR_TYPES = 4
-# A sum is drawn toward the coarser model as if that were worth this many counts, so few delays give a smooth answer.
-_PRIOR_COUNTS = 25.0
 _BEYOND_CHANCE = 5.0  # standard deviations
 
 
 class Delays:
     """The sums of a scan's delays that the model needs. Their memory does not grow with the number of delays."""
 
-    def __init__(self, detectors: Detectors, n_frames: int) -> None:
-        self.group_of = _groups(detectors)
+    def __init__(self, efficiencies: Efficiencies, n_frames: int) -> None:
+        self.group_of = _groups(efficiencies)
         self.n_groups = int(self.group_of[-1]) + 1
-        self.crystal_fans = np.zeros(detectors.n_crystals)
+        self.crystal_fans = np.zeros(len(self.group_of))
         self.group_fans = np.zeros((n_frames, self.n_groups))
         self.of_group_pairs = np.zeros((self.n_groups, self.n_groups))
         self.sum_of_squares = 0.0
@@ -47,7 +38,7 @@ class Delays:
         self.sum_of_squares += 2 * float(weights @ weights)
 
 
-class Randoms:
+class PairRandoms(Randoms):
     """The expected randoms of any pair of crystals in any frame.
 
     Parameters
@@ -61,38 +52,32 @@ class Randoms:
     """
 
     def __init__(self, delays: Delays, efficiencies: Efficiencies, scale: np.ndarray) -> None:
-        self._group_of = delays.group_of
+        self._delays = delays
         self._first_of_group = np.flatnonzero(np.diff(delays.group_of, prepend=-1))
+        self._type_of_group = efficiencies.type_of[self._first_of_group]
         self._coupling = np.ones((delays.n_groups, delays.n_groups))
-        self._rates = np.ones(len(delays.group_of))
-        partners = self._partner_shares(efficiencies)
-        self._fit_scan(delays, partners, efficiencies.detectors.type_of[self._first_of_group])
-        expected = self._of_group_pairs(partners)
-        groups = np.arange(delays.n_groups)
-        even = np.ones(delays.n_groups)
-        levels = [_fitted(lambda level: level * (expected @ level), even, fans, groups) for fans in delays.group_fans]
-        self._levels = np.array(levels) * np.sqrt(scale)[:, None]
+        self._partners = self._partner_shares(efficiencies)
+        start = (efficiencies.of_crystals > 0).astype(float)
+        super().__init__(start, delays.group_of, delays.crystal_fans, delays.group_fans)
+        self.levels *= np.sqrt(scale)[:, None]
+        del self._partners  # large, and needed only for the fit
 
-    def __call__(self, frame: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def at(self, frame: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The expected counts in the frame, summed over TOF and energy bins, of pairs that are in coincidence."""
-        return self._at(self._levels[frame], first, second)
+        return self._products(self.rates(frame), first, second)
 
     def of_mixture(self, shares: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The same for a sample that holds these `shares` of each frame's events."""
-        of_groups = (self._levels.T * shares) @ self._levels
-        return (
-            self._at(np.ones(len(of_groups)), first, second) * of_groups[self._group_of[first], self._group_of[second]]
-        )
+        of_groups = (self.levels.T * shares) @ self.levels
+        return self._products(self._rates, first, second) * of_groups[self._group_of[first], self._group_of[second]]
 
-    def _at(self, levels: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        rates = self._rates * levels[self._group_of]
+    def _products(self, rates: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         coupling = self._coupling[self._group_of[first], self._group_of[second]]
         return (rates[first] * rates[second] * coupling).astype(np.float32)
 
     def _partner_shares(self, efficiencies: Efficiencies) -> np.ndarray:
         """For each crystal and group, the share of the group's live crystals that it is in coincidence with."""
-        is_live = efficiencies.live_crystals()
-        self._rates *= is_live
+        is_live = efficiencies.of_crystals > 0
         crystals = np.arange(len(is_live))[:, None]
         shares = np.zeros((len(is_live), len(self._first_of_group)), np.float32)
         rng = np.random.default_rng(0)
@@ -105,60 +90,44 @@ class Randoms:
                 shares[:, group] = (efficiencies(crystals, members[tried % len(members)]) > 0).mean(1)
         return shares
 
-    def _fit_scan(self, delays: Delays, partners: np.ndarray, type_of_group: np.ndarray) -> None:
-        def fit_rates(group: np.ndarray) -> None:
-            coupled = partners * self._coupling.astype(np.float32)[self._group_of]
+    def _crystal_model(self) -> FanModel:
+        coupled = self._partners * self._coupling.astype(np.float32)[self._group_of]
+        return lambda rates: rates * (coupled @ self._group_sums(rates).astype(np.float32))
 
-            def fans(rates: np.ndarray) -> np.ndarray:
-                return rates * (coupled @ self._group_sums(rates).astype(np.float32))
+    def _group_model(self) -> FanModel:
+        expected = self._of_group_pairs()  # far fewer than the crystals, so many frames cost little
+        return lambda levels: levels * (expected @ levels)
 
-            self._rates = _fitted(fans, self._rates, delays.crystal_fans, group)
-
-        fit_rates(self._group_of)
+    def _fit_groups(self) -> None:
+        super()._fit_groups()
         # Pairs of module types may have coincidence windows of their own.
-        type_pair = type_of_group[:, None] * (type_of_group.max() + 1) + type_of_group
+        type_pair = self._type_of_group[:, None] * (self._type_of_group.max() + 1) + self._type_of_group
+        measured = np.bincount(type_pair.ravel(), self._delays.of_group_pairs.ravel())
         for _ in range(_ROUNDS_FOR_TYPES if type_pair.any() else 0):
-            measured = np.bincount(type_pair.ravel(), delays.of_group_pairs.ravel())
-            expected = np.bincount(type_pair.ravel(), self._of_group_pairs(partners).ravel())
+            expected = np.bincount(type_pair.ravel(), self._of_group_pairs().ravel())
             self._coupling *= ((measured + 1) / (expected + 1))[type_pair]
-            fit_rates(self._group_of)
-        self._coupling *= _departures(delays, self._of_group_pairs(partners))
-        fit_rates(np.arange(len(self._rates)))
+            super()._fit_groups()
+        self._coupling *= _departures(self._delays, self._of_group_pairs())
 
     def _group_sums(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self._first_of_group)
 
-    def _of_group_pairs(self, partners: np.ndarray) -> np.ndarray:
+    def _of_group_pairs(self) -> np.ndarray:
         """The expected delays between each two groups. Those within a group count twice, as in its fan sum."""
-        expected = self._group_sums(partners * self._rates[:, None].astype(np.float32)) * self._group_sums(self._rates)
+        of_partners = self._group_sums(self._partners * self._rates[:, None].astype(np.float32))
+        expected = of_partners * self._group_sums(self._rates)
         return (expected + expected.T) / 2 * self._coupling
 
 
-def _groups(detectors: Detectors) -> np.ndarray:
+def _groups(efficiencies: Efficiencies) -> np.ndarray:
     """A group for each crystal: its module, or a part of it if modules are few, or several if they are many."""
-    crystals = np.arange(detectors.n_crystals)
-    in_module = detectors.per_crystal("crystals_per_module")
-    n_parts = ceil(_FEWEST_GROUPS / detectors.n_modules)
-    part = (crystals - detectors.per_crystal("first_crystal")) % in_module * n_parts // in_module
-    joined = detectors.module_of // ceil(detectors.n_modules / _MOST_GROUPS)
-    is_new = (np.diff(joined) != 0) | (np.diff(part) != 0) | (np.diff(detectors.type_of) != 0)
+    module_of = efficiencies.module_of
+    sizes = np.bincount(module_of)
+    in_module = np.arange(len(module_of)) - (sizes.cumsum() - sizes)[module_of]
+    part = in_module * ceil(_FEWEST_GROUPS / len(sizes)) // sizes[module_of]
+    joined = module_of // ceil(len(sizes) / _MOST_GROUPS)
+    is_new = (np.diff(joined) != 0) | (np.diff(part) != 0) | (np.diff(efficiencies.type_of) != 0)
     return np.concatenate([[0], is_new.cumsum()])
-
-
-def _fitted(
-    expected_fans: Callable[[np.ndarray], np.ndarray], rates: np.ndarray, fans: np.ndarray, group: np.ndarray
-) -> np.ndarray:
-    """`rates` with one factor per group, fitted to each group's sum of `fans`."""
-    before = np.bincount(group, expected_fans(rates))
-    if not fans.any() or not before.any():
-        return np.zeros_like(rates)
-    before *= fans.sum() / before.sum()
-    wanted = before * (np.bincount(group, fans) + _PRIOR_COUNTS) / (before + _PRIOR_COUNTS)
-    wanted *= fans.sum() / wanted.sum()
-    for _ in range(_FIT_STEPS):
-        now = np.bincount(group, expected_fans(rates))
-        rates = rates * np.sqrt(wanted / np.where(now > 0, now, np.inf))[group]
-    return rates
 
 
 def _departures(delays: Delays, expected: np.ndarray) -> np.ndarray:

@@ -1,19 +1,17 @@
 """The time-of-flight (TOF) bins of all pairs of module types, in one numbering."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from ...core.errors import InputError, warn
+from ...operators.providers import best_provider
 from ...operators.providers.interface import TimeOfFlight
-from .tables import entry, rising_edges
 
 FWHM_PER_SIGMA = 2.3548
 _MOST_BINS = 32_000  # providers number them with 16 bits
 _SIGMAS = 3.0
 _SAME_WIDTH = 0.01  # of a bin: how far an edge may lie from its place among even bins
-_SMALLEST_MM = 1e-2
-_LARGEST_MM = 1e5
 
 
 class TofBins:
@@ -24,16 +22,12 @@ class TofBins:
 
     Parameters
     ----------
-    scanner
-        The header's record of that name.
     n_types
         The number of module types.
-    is_used
-        Whether to use the time of flight at all.
+    of_types
+        For two types, the rising edges of their bins and the FWHM, in mm. The edges are None without TOF.
     is_reversed
         Whether the file's bins run the other way.
-    fwhm
-        The resolution in mm, in place of the file's.
 
     Attributes
     ----------
@@ -51,12 +45,10 @@ class TofBins:
 
     def __init__(
         self,
-        scanner: dict[str, Any],
         n_types: int,
+        of_types: Callable[[int, int], tuple[np.ndarray | None, float]],
         *,
-        is_used: bool = True,
         is_reversed: bool = False,
-        fwhm: float | None = None,
     ) -> None:
         self.runs: list[TimeOfFlight | None] = []
         self.windows: dict[tuple[int, int], TimeOfFlight] = {}
@@ -66,7 +58,7 @@ class TofBins:
         self._rows: list[tuple[int, int, float, float, float]] = []
         for a, b in np.ndindex(n_types, n_types):
             self.first[a, b] = len(self._rows)
-            edges, resolution = _of_types(scanner, a, b, fwhm) if is_used else (None, 0.0)
+            edges, resolution = of_types(a, b)
             if edges is None:
                 self._rows.append((self._run_number(None), 0, np.nan, np.nan, 1.0))
             else:
@@ -74,6 +66,19 @@ class TofBins:
         run_of, index_in_run, self.centre, self.width, self.share = np.array(self._rows).T
         self.run_of = run_of.astype(np.int32)
         self.index_in_run = index_in_run.astype(np.int16)
+
+    def usable(self, is_asked: bool | None) -> "TofBins":
+        """These bins, or none if the option `tof` turns them off or the provider cannot project them."""
+        if is_asked and not self.windows:
+            raise InputError("it has no time of flight; leave out --tof")
+        if is_asked is not False and self.windows:
+            if best_provider().name != "portable":
+                return self
+            lack = "the portable fallback has no time of flight; run `pgdk setup` to get libparallelproj"
+            if is_asked:
+                raise InputError(lack)
+            warn(f"the file's time of flight is not used, because {lack}")
+        return TofBins(len(self.first), no_tof)
 
     def __len__(self) -> int:
         return len(self.run_of)
@@ -101,26 +106,8 @@ class TofBins:
         return self.runs.index(run)
 
 
-def _of_types(scanner: dict[str, Any], a: int, b: int, fwhm: float | None) -> tuple[np.ndarray | None, float]:
-    """The edges and the resolution in mm. The tables are symmetric, so either half will do. None is no TOF."""
-    for index in ((a, b), (b, a)):
-        stored = entry(scanner["tofBinEdges"], *index)
-        if stored is None or len(stored["edges"]) < 2:
-            continue
-        if len(stored["edges"]) == 2:  # one bin is only the coincidence window
-            break
-        edges = rising_edges("tofBinEdges", stored)
-        assert edges is not None
-        if np.diff(edges).min() < _SMALLEST_MM or np.abs(edges).max() > _LARGEST_MM:
-            raise InputError(f"tofBinEdges must be in mm, but run from {edges[0]:g} to {edges[-1]:g}")
-        resolution = fwhm or entry(scanner["tofResolution"], *index) or 0.0
-        if _SMALLEST_MM < resolution < _LARGEST_MM:
-            return edges, float(resolution)
-        warn(
-            f"the file has TOF bins but a tofResolution of {resolution:g} mm, so their time of flight is not used; "
-            "give the resolution with --assume tof_fwhm=MM"
-        )
-        break
+def no_tof(_a: int, _b: int) -> tuple[None, float]:
+    """The `of_types` of a scanner without time of flight."""
     return None, 0.0
 
 

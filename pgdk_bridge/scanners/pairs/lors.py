@@ -18,20 +18,33 @@ _SHORTEST_MM = 1e-2
 
 
 @dataclass(frozen=True)
-class Lors:
-    """A scanner as it sees one image grid through one mu map. An LOR is the numbers of its two crystals.
-
-    Attributes
-    ----------
-    centres
-        The ends of the LORs, float32 of shape (n_crystals, 3), in mm in the grid's coordinates.
-    extra_mu
-        Added to the mu map, in 1/mm on the grid, where the subject has moved.
-    """
+class CrystalPairs:
+    """A scanner's bins: two crystals and a TOF bin. `centres` are float32 of shape (n_crystals, 3), in mm."""
 
     centres: np.ndarray
     efficiencies: Efficiencies
     tof: TofBins
+
+    def keys(self, first: np.ndarray, second: np.ndarray, tof_bin: np.ndarray) -> np.ndarray:
+        """One number for each bin. In their order, bins project fastest."""
+        return (first.astype(np.int64) * len(self.centres) + second) * len(self.tof) + tof_bin
+
+    def indices(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The two crystals and the TOF bin of each key."""
+        pair, tof_bin = np.divmod(keys, len(self.tof))
+        return (*np.divmod(pair, len(self.centres)), tof_bin)
+
+
+@dataclass(frozen=True)
+class Lors(CrystalPairs):
+    """Those bins as they see one image grid through one mu map.
+
+    Attributes
+    ----------
+    extra_mu
+        Added to the mu map, in 1/mm on the grid, where the subject has moved.
+    """
+
     grid: Grid
     mu_map: MuMap | None = None
     extra_mu: np.ndarray | None = None
@@ -72,7 +85,14 @@ class Lors:
     def sensitivity(self) -> np.ndarray:
         """The back projection of efficiency times survival along all LORs, in mm. It is kept on disk."""
         windows = [(*types, *astuple(window)) for types, window in self.tof.windows.items()]
-        model = ["crystal pairs", _VERSION, self.centres, windows, *self.efficiencies.contents()]
+        model = [
+            "crystal pairs",
+            _VERSION,
+            self.centres,
+            self.efficiencies.type_of,
+            windows,
+            *self.efficiencies.contents(),
+        ]
         if self.mu_map is not None:
             mu, mu_grid = self.mu
             model += [mu, mu_grid.voxel_size, mu_grid.origin]
@@ -85,8 +105,7 @@ class Lors:
         return (self.grid.origin + half_span).astype(np.float32), (half_span + self.grid.voxel_size).astype(np.float32)
 
     def _back_project_all(self) -> np.ndarray:
-        detectors = self.efficiencies.detectors
-        first_of_module = np.searchsorted(detectors.module_of, np.arange(detectors.n_modules))
+        first_of_module = np.flatnonzero(np.diff(self.efficiencies.module_of, prepend=-1))
         low = np.minimum.reduceat(self.centres, first_of_module)
         high = np.maximum.reduceat(self.centres, first_of_module)
         middle, half_size = (high + low) / 2, (high - low) / 2
@@ -110,7 +129,7 @@ class Lors:
         self, image: np.ndarray, first: np.ndarray, second: np.ndarray, factors: np.ndarray
     ) -> None:
         """TOF bins sum to the plain line integral, unless they end before the LOR has left the grid."""
-        type_of = self.efficiencies.detectors.type_of
+        type_of = self.efficiencies.type_of
         start, end = self.centres[first], self.centres[second]
         is_plain = np.ones(len(first), bool)
         reach = self._reach_along(start, end) if self.tof.windows else np.zeros(len(first))
