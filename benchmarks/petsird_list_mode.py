@@ -75,6 +75,7 @@ def official_rate(petsird, path):
 
 
 def measure(path, official):
+    from pgdk_bridge import Frames
     from pgdk_bridge.scanners.pairs.counts import PairCounts
     from pgdk_bridge.scanners.pairs.lors import CrystalPairs
     from pgdk_bridge.scanners.pairs.tof import TofBins

@@ -26,6 +26,8 @@ def scanner_to_world(directions: str = "LPI", flip: str = "") -> np.ndarray:
     -------
     ndarray of shape (4, 4)
     """
+    if sorted(directions.translate(str.maketrans("LPI", "RAS"))) != sorted("RAS"):
+        raise InputError(f"axes needs one each of R or L, A or P, and S or I, found {directions!r:.20}")
     matrix = np.eye(4)
     for axis, (name, direction) in enumerate(zip("xyz", directions, strict=True)):
         sign = -1 if name in flip else 1

@@ -31,8 +31,8 @@ class StoredScan(EventScan):
     key_type
         The dtype of the keys.
     pieces_of
-        For a frame, the keys, counts, factors (efficiency x attenuation, positive) and background counts of its bins.
-        Each piece gets one projector.
+        For a frame, the keys, counts, factors (efficiency x attenuation, positive) and background of its bins, the
+        last in the unit of `Events`. Each piece gets one projector.
     shifts
         For each frame, the counts that the shifted Poisson model has added to every bin and to its background.
     """
@@ -80,13 +80,12 @@ class StoredScan(EventScan):
         return self._frame_counts
 
     def events(self, frame: int) -> list[Events]:
-        pieces = []
-        for (keys, counts, factors), (background,) in zip(
-            self._bins.pieces(frame), self._backgrounds.pieces(frame), strict=True
-        ):
-            rate = background / factors / np.float32(self.exposure[frame]) if background.any() else None
-            pieces.append(Events(self._projector(keys), counts, rate))
-        return pieces
+        return [
+            Events(self._projector(keys), counts, background if background.any() else None)
+            for (keys, counts, _), (background,) in zip(
+                self._bins.pieces(frame), self._backgrounds.pieces(frame), strict=True
+            )
+        ]
 
     def contents(self) -> Iterator[np.ndarray]:
         yield from self._geometry()
@@ -100,13 +99,14 @@ class StoredScan(EventScan):
 
     def background_at(self, frame: int, *indices: np.ndarray) -> np.ndarray:
         """The expected randoms and scatter, in counts in the whole frame, of some bins that recorded counts in it."""
-        keys = self._bins.read(frame)[0]
+        keys, _, factors = self._bins.read(frame)
         order = np.argsort(keys, kind="stable")
         wanted = self._keys(*(np.asarray(index, np.int64) for index in indices))
         found = np.searchsorted(keys[order], wanted)
         if (found == len(keys)).any() or (keys[order[found]] != wanted).any():
             raise InputError(f"the background is kept only for the bins that recorded counts in frame {frame}")
-        return self._backgrounds.read(frame)[0][order[found]] - self._shifts[frame]
+        expected = self._backgrounds.read(frame)[0] * factors * np.float32(self.exposure[frame])
+        return np.maximum(expected[order[found]] - self._shifts[frame], 0)
 
     def with_background(self, background: Callable[..., np.ndarray]) -> Self:
         """A scan of the same counts with another background. This scan stays as it is, and no input is read again.
@@ -123,10 +123,10 @@ class StoredScan(EventScan):
         scan.sidecar = dict(self.sidecar)
         scan._backgrounds = EventStore(np.float32)
         for frame in range(len(self.frames)):
-            for keys, _, _ in self._bins.pieces(frame):
+            for keys, _, factors in self._bins.pieces(frame):
                 name = f"the background of frame {frame}"
                 expected = numbers(name, background(frame, *self._indices(keys)), non_negative=True)
                 if expected.shape != keys.shape:
                     raise InputError(f"{name} needs one value per bin, shape {keys.shape}, found {expected.shape}")
-                scan._backgrounds.append(frame, expected + self._shifts[frame])
+                scan._backgrounds.append(frame, (expected + self._shifts[frame]) / factors / self.exposure[frame])
         return scan

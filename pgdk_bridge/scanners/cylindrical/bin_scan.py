@@ -102,7 +102,7 @@ class BinScan(StoredScan):
 def _live_bins(
     counts: "BinCounts", model: ScanModel, is_crossing: np.ndarray, frame: int
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """The keys, counts, factors and background counts of a frame's live bins, as one piece."""
+    """The keys, counts, factors and background of a frame's live bins, as one piece."""
     measured, given = counts.measured, counts.given_scatter
     parts = []
     for bins in measured.counts(frame, is_crossing).pieces():
@@ -120,7 +120,8 @@ def _live_bins(
             rates = model.scatter.at(frame, *measured.layout.end_points(planes, lines))
             background += rates * counts.efficiency(planes, lines) * np.float32(model.exposure[frame])
         factors = counts.corrections.factors(planes, lines)
-        parts.append([column[factors > 0] for column in (*bins, factors, background)])
+        keys, prompts, factors, background = (column[factors > 0] for column in (*bins, factors, background))
+        parts.append((keys, prompts, factors, background / factors / np.float32(model.exposure[frame])))
     measured.store.discard(frame)
     if parts:
         yield tuple(np.concatenate(column) for column in zip(*parts, strict=True))

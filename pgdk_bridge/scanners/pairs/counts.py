@@ -175,7 +175,7 @@ class PairCounts(Counts):
         self, frame: int, most: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The two crystals and the counts of about `most` of a frame's prompts, and their share of the frame."""
-        share = min(most / max(self.store.n_rows(frame), 1), 1.0)
+        share = min(most / np.maximum(self.store.n_rows(frame), 1), 1.0)
         keys, counts = [np.empty(0, np.int64)], [np.empty(0, np.float32)]
         for all_keys, all_counts in self.prompts(frame):
             is_drawn = rng.random(len(all_keys), np.float32) < share

@@ -68,6 +68,7 @@ class PairScan(StoredScan):
                 rates = self._scatter_rates(model.scatter, frame, first, second, tof_bin)
                 background += rates * np.float32(model.exposure[frame]) * efficiency
             factors = np.maximum(efficiency * lors.survival(first, second), _LEAST_FACTOR)
+            background = (background / factors).astype(np.float32) / model.exposure[frame]
             run_of = lors.tof.run_of[tof_bin]
             for run in np.unique(run_of):
                 yield tuple(column[run_of == run] for column in (keys, counts, factors, background))

@@ -110,7 +110,7 @@ class PetsirdData(RawData):
             to_reference = alignment @ np.linalg.inv(bed)
         to_ring = to_ring_axes(in_gantry)
         centres = toward_axis(in_gantry @ to_ring[:3, :3].T + to_ring[:3, 3], assume.depth_shift)
-        to_world = scanner_to_world(assume.axes, assume.flip) @ to_reference @ np.linalg.inv(to_ring)
+        to_world = scanner_to_world(assume.axes.upper(), assume.flip) @ to_reference @ np.linalg.inv(to_ring)
         return centres.astype(np.float32), to_world
 
     def _alive_fractions(self) -> AliveFractions | None:

@@ -1,6 +1,6 @@
 """The options of reading PETSIRD, and what is assumed where the format is silent."""
 
-from pydantic import Field, NonNegativeFloat, field_validator
+from pydantic import Field, NonNegativeFloat
 
 from ...core.options import option
 from ...io.options import RawDataOptions
@@ -25,11 +25,3 @@ class PetsirdAssumptions(CommonAssumptions):
     tof_fwhm: float | None = Field(None, ge=0.1, le=10_000)
     alignment: bool = True
     alive_fractions: bool = True
-
-    @field_validator("axes")
-    @classmethod
-    def _names_each_axis(cls, axes: str) -> str:
-        axes = axes.upper()
-        if sorted(axes.translate(str.maketrans("LPI", "RAS"))) != sorted("RAS"):
-            raise ValueError("give where x, y and z point, with one each of R or L, A or P, and S or I")
-        return axes

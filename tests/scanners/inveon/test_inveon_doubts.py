@@ -136,3 +136,11 @@ def test_the_half_life_comes_from_the_nuclide_and_is_never_in_minutes(tmp_path):
         assert pb.load(scn, crop=False, half_life=6586.2).sidecar["RadionuclideHalfLife"] == 6586.2
     with pytest.raises(pb.InputError, match=r"109\.77 is the half-life in minutes"):
         pb.load(scn, half_life=109.77)
+
+
+def test_randoms_that_are_asked_for_and_cannot_be_had_draw_a_warning(tmp_path):
+    prompts = write_sinogram(tmp_path / "a.scn", [np.abs(COUNTS)], blocks=[{"event_type": 2}])
+    with pytest.warns(pb.InputWarning, match="holds no delays"):
+        scan = pb.load(prompts, crop=False, randoms=True)
+    assert scan.acquisition.corrections["Randoms"] == "none"
+    assert scan.acquisition.injection_time is scan.resolution is None  # a scanner of 32 crystals is no Inveon

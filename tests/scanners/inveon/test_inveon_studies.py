@@ -283,3 +283,12 @@ def test_simulate_writes_a_study_that_every_command_takes(pgdk, tmp_path):
     assert pb.load(tmp_path / "out/pet.nii.gz").frames.duration.tolist() == [300] * 4
     assert pgdk("simulate", "--inveon", "cylinder", "-o", tmp_path).code == 2
     assert "the input is the scan's" in pgdk("reconstruct", tmp_path / "cylinder.nrm", "-o", tmp_path / "x").err
+
+
+def test_activity_beyond_the_grid_is_named_also_with_a_crop_and_along_the_axis(bottle):
+    """The bottle is 30 mm wide and 60 mm long, and a voxel 1.55 x 1.55 x 1.59 mm."""
+    with pytest.warns(pb.InputWarning, match="activity outside the image"):
+        bottle.load(".lst", shape=(10, 10, 63), crop=True)
+    with pytest.warns(pb.InputWarning, match=r"[34]\d% of the counts come from beyond the first or the last plane"):
+        bottle.load(".lst", shape=(26, 26, 19))
+    bottle.load(".lst", shape=(26, 26, 43))
