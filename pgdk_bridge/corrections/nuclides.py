@@ -1,5 +1,3 @@
-"""The names of `core.nuclides` that the readers of raw data import from here."""
+"""The name of `core.nuclides` that the Inveon's simulation imports from here."""
 
-from ..core.nuclides import HALF_LIVES, choose_half_life, nuclide_name, nuclide_with, same_half_life
-
-__all__ = ["HALF_LIVES", "choose_half_life", "nuclide_name", "nuclide_with", "same_half_life"]
+from ..core.nuclides import nuclide_with as nuclide_with

@@ -5,9 +5,10 @@ import pytest
 from scipy.integrate import quad
 
 import pgdk_bridge as pb
+from pgdk_bridge.core.acquisition import Acquisition
+from pgdk_bridge.core.decay import decay_constant
 from pgdk_bridge.core.rigid import rigid_matrix
 from pgdk_bridge.corrections.dead_time import DeadTimeCurve
-from pgdk_bridge.corrections.decay import decay_constant, with_decay
 from pgdk_bridge.corrections.mu_map import mu_per_mm, units_by_value
 from pgdk_bridge.corrections.resampling import resampled
 from pgdk_bridge.corrections.scatter import weights_by_counts
@@ -20,10 +21,12 @@ def test_decay_is_the_mean_activity_of_each_frame():
         quad(lambda time: 0.5 ** ((time - 50) / 200), start, end)[0] / (end - start)
         for start, end in zip(FRAMES.start, FRAMES.end, strict=True)
     ]
-    np.testing.assert_allclose(with_decay(np.ones(1), FRAMES, 200, decay_to=50), expected)
-    np.testing.assert_allclose(with_decay(np.ones(1), FRAMES, 200, decay_to=200, is_corrected=True), [2, 2])
+    uncorrected = Acquisition(frames=FRAMES, half_life=200, is_decay_corrected=False)
+    np.testing.assert_allclose(1 / uncorrected.decay_factors(to=50), expected)
+    corrected = Acquisition(half_life=200, is_decay_corrected=True, decay_time=0)
+    np.testing.assert_allclose(1 / corrected.decay_factors(to=200), 2)
     with pytest.raises(pb.InputError, match="half-lives"):
-        with_decay(np.ones(1), FRAMES, 2)
+        Acquisition(frames=FRAMES, half_life=3, is_decay_corrected=False).decay_factors(to=0)
 
 
 def test_dead_time_is_weighted_by_the_activity():

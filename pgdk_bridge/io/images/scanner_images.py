@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core.acquisition import Acquisition
-from ...core.clock import clock_text as clock_text
 from ...core.errors import InputError, warn
-from ...core.units import DAY as DAY
 
 _UID_OR_DATE = re.compile(r"[0-9]+(?:\.[0-9]+){3,}|[0-9]{8,}|[0-9]{2,4}[./-][0-9]{2}[./-][0-9]{2,4}")
 
@@ -45,11 +43,6 @@ def console_sidecar(acquisition: Acquisition, **other_keys: str | None) -> dict[
     with suppress(InputError):  # a half-life in the wrong unit is refused where it is applied
         acquisition.chosen_half_life()  # one that contradicts the nuclide draws a warning
     return stated(other_keys | acquisition.to_bids())
-
-
-def dose_facts(dose_bq: float | None, weight_kg: float | None) -> dict[str, Any]:
-    """The sidecar's keys for SUV. A value that cannot be in its unit is left out."""
-    return Acquisition().resolve("", dose=dose_bq, body_weight=weight_kg).to_bids()
 
 
 def without_identifiers(text: str, identifiers: Iterable[str]) -> str:
