@@ -11,7 +11,7 @@ from pgdk_bridge.core.rigid import rigid_matrix
 from pgdk_bridge.corrections.dead_time import DeadTimeCurve
 from pgdk_bridge.corrections.mu_map import mu_per_mm, units_by_value
 from pgdk_bridge.corrections.resampling import resampled
-from pgdk_bridge.corrections.scatter import weights_by_counts
+from pgdk_bridge.corrections.scatter.given import weights_by_counts
 
 FRAMES = pb.Frames([0, 100], [100, 300])
 
