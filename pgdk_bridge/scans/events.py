@@ -1,10 +1,9 @@
 """Scans in which each frame has its own lines: list mode, and sinograms reduced to the bins that hold counts."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -13,14 +12,12 @@ from ..operators.base import Operator
 from ..operators.each_frame import EachFrame
 from ..operators.lines import LineProjector, without_tof
 from .moved_mu import MuChanges
-from .sampling import dropped_counts, kept_counts, poisson_counts
+from .sampling import Draw, kept_counts
 from .scan import Scan, Subset, mean_over_exposure
 
 MOST_SUBSETS = 1024
 # Line ends, weights and work arrays, once for the frame and once for its subsets.
 _BYTES_PER_EVENT = 100
-
-Draw: TypeAlias = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -113,13 +110,8 @@ class EventScan(Scan):
     def thinned(self, fraction: float, seed: int) -> "EventScan":
         return _Thinned(self, partial(kept_counts, fraction=fraction), seed, fraction)
 
-    def split(self, fraction: float, seed: int) -> tuple["EventScan", "EventScan"]:
-        kept = _Redrawn(self, partial(kept_counts, fraction=fraction), seed, fraction)
-        dropped = _Redrawn(self, partial(dropped_counts, fraction=fraction), seed, 1 - fraction)
-        return kept, dropped
-
-    def resampled(self, seed: int) -> "EventScan":
-        return _Redrawn(self, poisson_counts, seed, 1)
+    def _redrawn(self, draw: Draw, seed: int, fraction: float) -> "EventScan":
+        return _Redrawn(self, draw, seed, fraction)
 
 
 class _View(EventScan):
@@ -226,13 +218,15 @@ class _Redrawn(_View):
 
     @cached_property
     def _drawn_counts(self) -> np.ndarray:
-        frames = (self._redrawn(frame) for frame in range(len(self.frames)))
+        frames = (self._drawn_events(frame) for frame in range(len(self.frames)))
         return np.array([sum(events.counts.sum(dtype=np.float64) for events in pieces) for pieces in frames], float)
 
     def events(self, frame: int) -> list[Events]:
-        return [events.take(np.flatnonzero(events.counts)) for events in self._redrawn(frame) if events.counts.any()]
+        return [
+            events.take(np.flatnonzero(events.counts)) for events in self._drawn_events(frame) if events.counts.any()
+        ]
 
-    def _redrawn(self, frame: int) -> list[Events]:
+    def _drawn_events(self, frame: int) -> list[Events]:
         rng = np.random.default_rng([self._seed, frame])
         return [replace(events, counts=self._draw(events.counts, rng)) for events in self._original.events(frame)]
 

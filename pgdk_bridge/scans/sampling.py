@@ -1,6 +1,11 @@
 """Drawing new counts from measured ones."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
+
+Draw: TypeAlias = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
 
 def kept_counts(counts: np.ndarray, rng: np.random.Generator, *, fraction: float) -> np.ndarray:

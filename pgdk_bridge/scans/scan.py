@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from ..core.frames import Frames
 from ..core.grid import Grid
 from ..operators.base import Operator
 from .moved_mu import MuChanges, mu_changes
+from .sampling import Draw, dropped_counts, kept_counts, poisson_counts
 from .scatter_summary import ScatterSummary
 
 _VALUES_PER_SUM = 64
@@ -134,17 +136,22 @@ class Scan(ABC):
     def merged(self, groups: Sequence[np.ndarray]) -> "Scan":
         """The scan with each group of successive frames as one frame."""
 
-    @abstractmethod
     def thinned(self, fraction: float, seed: int) -> "Scan":
         """The scan with each count kept at probability `fraction`. Its images have the same activity."""
+        return self._redrawn(partial(kept_counts, fraction=fraction), seed, fraction)
 
-    @abstractmethod
     def split(self, fraction: float, seed: int) -> "tuple[Scan, Scan]":
         """The thinned scan, and the scan of the counts that it lacks. Their noise is independent."""
+        kept = self._redrawn(partial(kept_counts, fraction=fraction), seed, fraction)
+        return kept, self._redrawn(partial(dropped_counts, fraction=fraction), seed, 1 - fraction)
 
-    @abstractmethod
     def resampled(self, seed: int) -> "Scan":
         """The scan with each bin's counts drawn anew, from a Poisson distribution around the measured number."""
+        return self._redrawn(poisson_counts, seed, 1)
+
+    @abstractmethod
+    def _redrawn(self, draw: Draw, seed: int, fraction: float) -> "Scan":
+        """The scan with counts from `draw`, of which `fraction` times as many are expected."""
 
     @abstractmethod
     def projectors(self) -> list[Operator]:

@@ -25,7 +25,7 @@ from .given_arrays import (
     without_repeats,
 )
 from .moved_mu import MuChanges
-from .sampling import dropped_counts, kept_counts, poisson_counts
+from .sampling import Draw
 from .scan import Scan, Subset, mean_over_exposure, shared_by_frames
 from .sinogram_geometry import SinogramGeometry, SubsetGeometry
 
@@ -269,16 +269,6 @@ class SinogramScan(Scan):
             scan.background = _summed_frames(background, groups)
         return scan
 
-    def thinned(self, fraction: float, seed: int) -> "SinogramScan":
-        return self._with_counts(kept_counts(self.counts, np.random.default_rng(seed), fraction=fraction), fraction)
-
-    def split(self, fraction: float, seed: int) -> tuple["SinogramScan", "SinogramScan"]:
-        rest = dropped_counts(self.counts, np.random.default_rng(seed), fraction=fraction)
-        return self.thinned(fraction, seed), self._with_counts(rest, 1 - fraction)
-
-    def resampled(self, seed: int) -> "SinogramScan":
-        return self._with_counts(poisson_counts(self.counts, np.random.default_rng(seed)), 1)
-
     def with_background(self, background: Any) -> "SinogramScan":
         """The scan with these expected randoms and scatter, in counts of the shape of `counts`, or with none."""
         scan = self._derived()
@@ -295,10 +285,9 @@ class SinogramScan(Scan):
             scan.factors[..., changes.of_frame == pose] *= survival[..., None]
         return scan
 
-    def _with_counts(self, counts: np.ndarray, fraction: float) -> "SinogramScan":
-        """The scan with other counts, of which `fraction` times as many are expected."""
+    def _redrawn(self, draw: Draw, seed: int, fraction: float) -> "SinogramScan":
         scan = self._derived()
-        scan.counts = counts
+        scan.counts = draw(self.counts, np.random.default_rng(seed))
         scan.exposure = self.exposure * fraction
         if self.background is not None and fraction != 1:
             scan.background = on_distinct_bins(lambda values: values * np.float32(fraction), self.background)

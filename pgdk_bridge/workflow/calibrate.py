@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ..core.acquisition import Acquisition
 from ..core.errors import InputError, warn
 from ..core.files import about
 from ..core.outputs import check_replaceable, locked
@@ -80,7 +81,7 @@ def _calibrate(path: Path, output: Path, activity: float, options: dict[str, Any
             f"{path}: a calibration needs a scanner's own list mode or sinograms, and this file is neither"
         )
     scan, setup = reader.load_for_calibration(path, parse_options(reader, path, options))
-    _check_corrections(path, scan.sidecar)
+    _check_corrections(path, scan.acquisition)
     whole_scan = scan.merged([np.arange(len(scan.frames))])
     subsets = min(_SUBSETS, whole_scan.most_subsets())
     image = reconstruct(whole_scan, method="osem", subsets=subsets, iterations=_ITERATIONS).image[..., 0]
@@ -98,17 +99,17 @@ def _calibrate(path: Path, output: Path, activity: float, options: dict[str, Any
         "activity": activity,
         "volume_ml": found.volume_ml,
         "unevenness": found.unevenness,
-        "corrections": scan.sidecar.get("Corrections"),
+        "corrections": dict(scan.acquisition.corrections),
     }
     write_calibration(output, found.factor, setup, record)
     return found
 
 
-def _check_corrections(path: Path, sidecar: dict[str, Any]) -> None:
+def _check_corrections(path: Path, acquisition: Acquisition) -> None:
     """A reader from another package need not state its corrections."""
-    if sidecar.get("ImageDecayCorrected") is False:
+    if acquisition.is_decay_corrected is False:
         raise InputError(f"{path}: a calibration needs the half-life, which the header lacks; give --half-life")
-    if sidecar.get("AttenuationCorrection") == "none":
+    if acquisition.corrections.get("Attenuation") == "none":
         warn("without --attenuation the factor holds only for objects as thick as this cylinder, also left uncorrected")
 
 

@@ -26,13 +26,6 @@ _MOST_COUNTS = 5e8
 _PETSIRD_RELEASE = "0.12"  # its classes change from one release to the next
 
 
-def write_inveon_study(folder: Path, phantom: str, scanner: str, *, counts: float, seed: int, overwrite: bool) -> float:
-    """`simulate_inveon_study` at its defaults. Returns the acquisition's `activity`, in Bq/mL."""
-    return float(
-        simulate_inveon_study(folder, phantom, scanner, counts=counts, seed=seed, overwrite=overwrite).activity
-    )
-
-
 def simulate_inveon_study(
     folder: Path,
     phantom: str,

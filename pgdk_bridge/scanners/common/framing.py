@@ -1,4 +1,4 @@
-"""The frames that a list-mode file can fill."""
+"""The frames that a list-mode file can fill, and the checks of what it has lost."""
 
 from pathlib import Path
 
@@ -10,6 +10,24 @@ from ...core.frames import Frames
 # The share of a frame by which it may outlast the file: one tick more than the first, but never more than the second.
 _END_SLACK = 2e-3
 _MOST_SLACK = 5e-3
+_TOLERATED_STRAYS = 1e-3  # of the events
+
+
+def check_strays(path: Path, n_strays: int, n_events: int, what: str, *, refused_share: float, maker: str) -> None:
+    """Warn of events that name `what`, which the scanner does not have, and refuse a file with many."""
+    strays = f"{path}: {n_strays} of {n_events} events name {what}"
+    if n_strays > refused_share * n_events:
+        raise InputError(f"{strays}, so the header does not belong to them, or this is not {maker} list mode")
+    if n_strays > _TOLERATED_STRAYS * n_events:
+        warn(f"{strays}, and are left out")
+
+
+def warn_of_lost_time(path: Path, lost: float, duration: float) -> None:
+    """Say that `lost` of a file's `duration`, both in seconds, have no time tags."""
+    warn(
+        f"{path}: {lost:.3g} of {duration:.4g} s have no time tags, so events were lost; "
+        "frames that hold those times come out too low"
+    )
 
 
 def recorded_frames(path: Path, asked: Frames | None, *, first: float, last: float, tick: float) -> Frames:

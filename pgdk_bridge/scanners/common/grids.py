@@ -10,6 +10,20 @@ from ...io.options import ScanOptions
 
 _MOST_VOXELS = 1 << 28
 _AXES = {"R": (1, 0, 0), "L": (-1, 0, 0), "A": (0, 1, 0), "P": (0, -1, 0), "S": (0, 0, 1), "I": (0, 0, -1)}
+# For DICOM's patient positions, where growing x, y and z of a ring scanner point in the subject. Seen from the bed, x
+# runs to the right, y down, and z out of the bore. They are in the order of the Inveon's codes 1 to 8.
+ORIENTATIONS = {
+    **{"FFP": "LAS", "HFP": "RAI", "FFS": "RPS", "HFS": "LPI"},
+    **{"FFDR": "ARS", "HFDR": "PRI", "FFDL": "PLS", "HFDL": "ALI"},
+}
+_POSITIONS = {"S": "supine", "P": "prone", "DR": "on the right side", "DL": "on the left side"}
+
+
+def orientation_name(code: str | None) -> str:
+    """One of `ORIENTATIONS` in words, such as "head first, supine"."""
+    if code is None:
+        return "not stated"
+    return f"{'head' if code.startswith('HF') else 'feet'} first, {_POSITIONS[code[2:]]}"
 
 
 def scanner_to_world(directions: str = "LPI", flip: str = "") -> np.ndarray:

@@ -37,6 +37,8 @@ class StoredScan(EventScan):
         For each frame, the counts that the shifted Poisson model has added to every bin and to its background.
     """
 
+    _sensitivity: np.ndarray  # set by the subclass
+
     def __init__(
         self,
         frames: Frames,
@@ -74,6 +76,10 @@ class StoredScan(EventScan):
     @abstractmethod
     def _geometry(self) -> Iterator[np.ndarray]:
         """Arrays that, with the keys, fix the LORs."""
+
+    @property
+    def sensitivity(self) -> np.ndarray:
+        return self._sensitivity
 
     @property
     def frame_counts(self) -> np.ndarray:

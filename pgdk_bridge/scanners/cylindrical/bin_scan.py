@@ -61,10 +61,6 @@ class BinScan(StoredScan):
         )
         self.projection_on_gpu = f"{self.projection} That image is computed once, when the scan is loaded on the host."
 
-    @property
-    def sensitivity(self) -> np.ndarray:
-        return self._sensitivity
-
     def sensitivity_with(self, extra_mu: np.ndarray) -> np.ndarray:
         return self._all_bins.sensitivity(extra_mu)
 

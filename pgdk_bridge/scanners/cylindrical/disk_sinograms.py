@@ -13,7 +13,7 @@ from ...core.errors import InputError
 from ...core.frames import Frames
 from ...scans.given_arrays import checked_background, checked_factors
 from ...scans.moved_mu import MuChanges
-from ...scans.sampling import dropped_counts, kept_counts, poisson_counts
+from ...scans.sampling import Draw
 from ...scans.scan import Subset
 from ...scans.sinogram import SinogramScan
 from ...scans.sinogram_geometry import SinogramGeometry
@@ -163,16 +163,6 @@ class DiskSinogramScan(RingSinogramScan):
             scan._mu_changes = self._mu_changes.for_frames(np.array(longest))
         return scan
 
-    def thinned(self, fraction: float, seed: int) -> "DiskSinogramScan":
-        return self._redrawn(partial(kept_counts, fraction=fraction), seed, fraction)
-
-    def split(self, fraction: float, seed: int) -> tuple["DiskSinogramScan", "DiskSinogramScan"]:
-        rest = self._redrawn(partial(dropped_counts, fraction=fraction), seed, 1 - fraction)
-        return self.thinned(fraction, seed), rest
-
-    def resampled(self, seed: int) -> "DiskSinogramScan":
-        return self._redrawn(poisson_counts, seed, 1)
-
     def with_background(self, background: Any) -> "DiskSinogramScan":
         store = None
         if background is not None:
@@ -182,10 +172,7 @@ class DiskSinogramScan(RingSinogramScan):
         scan.scatter = None
         return scan
 
-    def _redrawn(
-        self, draw: Callable[[np.ndarray, np.random.Generator], np.ndarray], seed: int, fraction: float
-    ) -> "DiskSinogramScan":
-        """The scan with counts from `draw`, of which `fraction` times as many are expected."""
+    def _redrawn(self, draw: Draw, seed: int, fraction: float) -> "DiskSinogramScan":
         new_store = partial(FrameStore.of, len(self.frames), self._counts.shape)
         counts = new_store(lambda frame: draw(self._counts[frame], np.random.default_rng([seed, frame])))
         background = whole = self._background

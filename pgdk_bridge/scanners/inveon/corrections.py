@@ -9,11 +9,12 @@ from ...core.files import about
 from ...core.frames import Frames
 from ...corrections.scatter.given import matching_frames, weights_by_counts
 from ...io.image import DynamicImage
+from ..common.grids import orientation_name
 from ..cylindrical.corrections import Attenuation, GivenScatter, Norm
 from ..cylindrical.geometry import Layout
 from .assumptions import Assumptions
 from .files import open_file
-from .geometry import DEFAULT_ORIENTATION, orientation_name, orientation_of, scanner_to_world
+from .geometry import DEFAULT_ORIENTATION, orientation_of, scanner_to_world
 from .header import is_inveon
 from .image import ImageFile
 from .list_mode import ListModeFile
@@ -126,10 +127,10 @@ class CorrectionFiles:
                 f"{header.path}: the image is placed at the scanner's centre, without the shift in "
                 f"{' or '.join(_OFFSET_KEYS)}; check the overlay, and give --attenuation-transform"
             )
-        affine = scanner_to_world(header, self._lying_as_the_scan(image)) @ image.grid.affine
+        affine = scanner_to_world(header, self._assume, self._lying_as_the_scan(image)) @ image.grid.affine
         return DynamicImage(image.values(), affine, sidecar={"Units": image.units})
 
-    def _lying_as_the_scan(self, image: ImageFile) -> Assumptions:
+    def _lying_as_the_scan(self, image: ImageFile) -> str:
         """Where one of the two headers is silent, the animal lay alike in both scans."""
         pet = orientation_of(self._data.header, self._assume)
         ct = orientation_of(image.header, self._assume)
@@ -138,8 +139,7 @@ class CorrectionFiles:
                 f"{image.header.path}: the animal lay {orientation_name(ct)} here, but {orientation_name(pet)} in the "
                 "PET, so this image is turned; if it lay alike in both, state how with --assume orientation=N"
             )
-        orientation = DEFAULT_ORIENTATION if pet is None else ct or pet
-        return self._assume.model_copy(update={"orientation": orientation})
+        return DEFAULT_ORIENTATION if pet is None else ct or pet
 
     def _check_scatter(self, file: SinogramFile) -> bool:
         """Check that the scatter fits the scan and the other corrections, and return whether it is normalised."""

@@ -12,8 +12,9 @@ from ...core.clock import Moment
 from ...core.errors import warn
 from ...core.frames import Frames
 from ...io.images.scanner_images import stated
+from ..common.grids import orientation_name
 from .assumptions import Assumptions
-from .geometry import MODELS, orientation_name, orientation_of
+from .geometry import MODELS, orientation_of
 from .header import Header
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

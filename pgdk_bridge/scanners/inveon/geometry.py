@@ -31,10 +31,7 @@ INVEON_GEOMETRY = {
     "radius": 8.054,
     "depth_of_interaction": 0.4584,
 }
-# Where growing x, y and z point in the animal, by subject_orientation.
-_DIRECTIONS = {1: "LAS", 2: "RAI", 3: "RPS", 4: "LPI", 5: "ARS", 6: "PRI", 7: "PLS", 8: "ALI"}
-DEFAULT_ORIENTATION = 3
-_POSITIONS = ("prone", "supine", "on the right side", "on the left side")
+DEFAULT_ORIENTATION = "FFS"
 
 
 def scanner_of(header: Header, assume: Assumptions) -> BlockScanner:
@@ -82,33 +79,24 @@ def resolution_of(scanner: BlockScanner) -> float | None:
     return 1.6 if (scanner.per_ring, scanner.n_rings) == (320, 80) else None
 
 
-def orientation_of(header: Header, assume: Assumptions) -> int | None:
-    """The code, 1 to 8, of how the animal lay, or None if that is not stated."""
-    code = assume.orientation or header.whole("subject_orientation", 0)
-    return code if code in _DIRECTIONS else None
+def orientation_of(header: Header, assume: Assumptions) -> str | None:
+    """DICOM's code for how the animal lay, such as "HFS", or None if that is not stated."""
+    return dict(enumerate(grids.ORIENTATIONS, 1)).get(assume.orientation or header.whole("subject_orientation", 0))
 
 
-def orientation_name(code: int | None) -> str:
-    """An orientation code in words, such as "feet first, supine"."""
-    if code is None:
-        return "not stated"
-    leading_end = "feet" if code % 2 else "head"
-    return f"{leading_end} first, {_POSITIONS[(code - 1) // 2]}"
-
-
-def scanner_to_world(header: Header, assume: Assumptions) -> np.ndarray:
-    """The 4 x 4 matrix from the scanner's axes to NIfTI's (right, anterior, superior), around the scanner's centre."""
-    code = orientation_of(header, assume)
+def scanner_to_world(header: Header, assume: Assumptions, orientation: str | None = None) -> np.ndarray:
+    """The 4 x 4 matrix from the scanner's axes to NIfTI's, around its centre. `orientation` overrules the header's."""
+    code = orientation or orientation_of(header, assume)
     if code is None:
         code = DEFAULT_ORIENTATION
         warn(
             f"{header.path}: subject_orientation does not say how the animal lay, so the image is labelled as "
-            f"{orientation_name(code)}; state it with --assume orientation=N (1 to 8)"
+            f"{grids.orientation_name(code)}; state it with --assume orientation=N (1 to 8)"
         )
     flip = assume.flip
     if header.kind in IMAGE_KINDS and assume.image_flip is not None:
         flip = assume.image_flip
-    return grids.scanner_to_world(_DIRECTIONS[code], flip)
+    return grids.scanner_to_world(grids.ORIENTATIONS[code], flip)
 
 
 def usual_grid(scanner: BlockScanner, n_pixels: int) -> Grid:

@@ -10,6 +10,7 @@ import numpy as np
 from ...core.errors import InputError, warn
 from ...core.files import PathName, about
 from ...core.frames import Frames
+from ...io.text import read_text
 
 MAX_HEADER_BYTES = 64 << 20
 END = "end_of_header"
@@ -253,17 +254,15 @@ def read_header(path: PathName) -> Header:
     if not header.is_file():
         cause = f"its header {header.name} is missing" if path.is_file() else "no such file"
         raise InputError(f"{path}: {cause}")
-    if header.stat().st_size > MAX_HEADER_BYTES:
-        raise InputError(f"{header}: more than {MAX_HEADER_BYTES >> 20} MB, so this is not a text header")
-    return parse_header(header.read_bytes(), header)
+    return parse_header(read_text(header, max_bytes=MAX_HEADER_BYTES), header)
 
 
-def parse_header(content: bytes, path: Path) -> Header:
-    """The header whose file, named `path`, holds `content`."""
+def parse_header(text: str, path: Path) -> Header:
+    """The header whose file, named `path`, holds `text`."""
     blocks: list[dict[str, list[str]]] = [{}]
     closed = False
-    for line in re.split(r"\r\n|\r|\n", _decoded(content)):
-        key, *value = line.strip(" \t\0\x1a\u00a0").split(None, 1) or ["#"]
+    for line in text.split("\n"):
+        key, *value = line.strip().split(None, 1) or ["#"]
         if key.startswith("#"):
             continue
         if key == "frame":
@@ -294,10 +293,3 @@ def _data_path(header: Path) -> Path:
     usual = header.with_suffix("")
     image = header.with_suffix(".img")
     return image if not usual.is_file() and image.is_file() else usual
-
-
-def _decoded(content: bytes) -> str:
-    try:
-        return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("latin-1")

@@ -9,7 +9,7 @@ from numba import njit
 from ...core.errors import InputError, warn
 from ...core.frames import Frames
 from ...core.progress import start_task
-from ..common.framing import recorded_frames
+from ..common.framing import check_strays, recorded_frames, warn_of_lost_time
 from ..cylindrical.bins import Bins, Histogram
 from ..cylindrical.geometry import Layout
 from .assumptions import Assumptions
@@ -18,7 +18,6 @@ from .header import END, Header
 from .packets import PACKET_BYTES, TICKS_PER_SECOND, PacketStream
 
 RADIAL_SHARE = 0.4  # radial bins per crystal of a ring: 128 of the Inveon's 320
-_TOLERATED_SHARE = 1e-3  # of events with a crystal that does not exist
 
 
 @dataclass(frozen=True)
@@ -109,9 +108,12 @@ class ListModeFile:
                 f"{stream.path}: found {stream.n_tags} time tag(s) and {n_prompts} prompt(s) in {self.n_packets} "
                 "packets, so this is not the list mode of an Inveon emission scan"
             )
-        _check_strays(stream, n_strays=n_strays, n_events=n_events, n_crystals=n_crystals)
-        _warn_of_lost_packets(stream)
+        stray = f"a crystal beyond the {n_crystals} that the header describes"
+        check_strays(stream.path, n_strays, n_events, stray, refused_share=0.25, maker="Inveon")
         duration = stream.n_ticks / TICKS_PER_SECOND
+        # The scanner tags every tick, so missing tags are lost packets. A file with few tags at all shows no gaps.
+        if 0.5 < (untagged := (stream.n_ticks - stream.n_tags) / TICKS_PER_SECOND) < 0.9 * duration:
+            warn_of_lost_time(stream.path, untagged, duration)
         return Totals(
             prompts=n_prompts,
             delays=n_events - n_prompts,
@@ -162,28 +164,6 @@ class ListModeFile:
         for _ in range(frame, len(frames)):
             yield prompts.bins(), delays.bins()
             prompts = delays = Histogram(n_bins)
-
-
-def _check_strays(stream: PacketStream, *, n_strays: int, n_events: int, n_crystals: int) -> None:
-    message = (
-        f"{stream.path}: {n_strays} of {n_events} events name a crystal beyond the {n_crystals} "
-        "that the header describes"
-    )
-    if n_strays > n_events / 4:
-        raise InputError(f"{message}; the geometry is wrong, or this is not Inveon list mode")
-    if n_strays > _TOLERATED_SHARE * n_events:
-        warn(f"{message}, and are left out")
-
-
-def _warn_of_lost_packets(stream: PacketStream) -> None:
-    """The scanner tags every tick, so missing tags are lost packets. A file with few tags at all shows no gaps."""
-    duration = stream.n_ticks / TICKS_PER_SECOND
-    untagged = (stream.n_ticks - stream.n_tags) / TICKS_PER_SECOND
-    if 0.5 < untagged < 0.9 * duration:
-        warn(
-            f"{stream.path}: {untagged:.3g} of {duration:.4g} s have no time tags, so packets were lost; "
-            "frames that hold those times come out too low"
-        )
 
 
 def _first_at(ticks: np.ndarray, tick: float) -> int:

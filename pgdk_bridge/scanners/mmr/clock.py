@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.errors import InputError, warn
 from ...core.frames import Frames
+from ..common.framing import warn_of_lost_time
 
 TICKS_PER_SECOND = 1000
 _LONGEST_STEP = 1000  # times the usual step between tags; a longer one at either end of the file is a damaged tag
@@ -94,7 +95,9 @@ def clock_of(
     if not steps.any():
         raise InputError(f"{path}: its time tags are all alike, so it covers no time")
     step = _usual_step(steps)
-    _warn_of_lost_time(path, steps, step)
+    lost, duration = (steps[steps > 2 * step] - step).sum() / TICKS_PER_SECOND, steps.sum() / TICKS_PER_SECOND
+    if lost > min(_SHORTEST_LOSS, 0.01 * duration):
+        warn_of_lost_time(path, lost, duration)
     first_tick = int(ticks[0])
     ticks = ticks - first_tick
     words[0] = 0  # events before the first tag belong to the first moment
@@ -128,12 +131,3 @@ def _is_stray(ticks: np.ndarray) -> np.ndarray:
     is_stray[0] = not is_stray[1] and not 0 <= steps[0] <= longest
     is_stray[-1] = not is_stray[-2] and not 0 <= steps[-1] <= longest
     return is_stray
-
-
-def _warn_of_lost_time(path: Path, steps: np.ndarray, usual_step: int) -> None:
-    lost = (steps[steps > 2 * usual_step] - usual_step).sum() / TICKS_PER_SECOND
-    if lost > min(_SHORTEST_LOSS, 0.01 * steps.sum() / TICKS_PER_SECOND):
-        warn(
-            f"{path}: {lost:.3g} of {steps.sum() / TICKS_PER_SECOND:.4g} s have no time tags, so words were lost; "
-            "frames that hold those times come out too low"
-        )

@@ -23,13 +23,7 @@ _USUAL = {
     "gantry crystal radius (cm)": 32.8,
 }
 _PIXEL_PER_BIN = 2.08626 / 2.04453  # the vendor's pixel, over the width of a radial bin at the crystals' faces
-# Where growing x, y and z point in the patient. Seen from the bed, x runs to the right, y down, and z out of the bore.
-_DIRECTIONS = {
-    **{"HFS": "LPI", "HFP": "RAI", "HFDR": "PRI", "HFDL": "ALI"},
-    **{"FFS": "RPS", "FFP": "LAS", "FFDR": "ARS", "FFDL": "PLS"},
-}
 _USUAL_ORIENTATION = "HFS"
-_POSITIONS = {"S": "supine", "P": "prone", "DR": "on the right side", "DL": "on the left side"}
 
 
 def layout_of(header: InterfileHeader, assume: MmrAssumptions) -> Layout:
@@ -97,14 +91,7 @@ def orientation_of(header: InterfileHeader, assume: MmrAssumptions) -> str | Non
     """DICOM's code for how the patient lay, such as "HFS", or None if that is not stated."""
     with about(header.path):
         code = assume.orientation or header.word("patient orientation").upper()
-    return code if code in _DIRECTIONS else None
-
-
-def orientation_name(code: str | None) -> str:
-    """An orientation code in words, such as "head first, supine"."""
-    if code is None:
-        return "not stated"
-    return f"{'head' if code.startswith('HF') else 'feet'} first, {_POSITIONS[code[2:]]}"
+    return code if code in grids.ORIENTATIONS else None
 
 
 def scanner_to_world(header: InterfileHeader, assume: MmrAssumptions) -> np.ndarray:
@@ -114,12 +101,12 @@ def scanner_to_world(header: InterfileHeader, assume: MmrAssumptions) -> np.ndar
         code = _USUAL_ORIENTATION
         warn(
             f"{header.path}: 'patient orientation' does not say how the patient lay, so the image is labelled as "
-            f"{orientation_name(code)}; state it as in --assume orientation=FFS"
+            f"{grids.orientation_name(code)}; state it as in --assume orientation=FFS"
         )
     bed_position = assume.bed_position
     if bed_position is None:
         with about(header.path):
             bed_position = header.number("start horizontal bed position (mm)") or 0.0
-    matrix = grids.scanner_to_world(_DIRECTIONS[code], assume.flip)
+    matrix = grids.scanner_to_world(grids.ORIENTATIONS[code], assume.flip)
     matrix[2, 3] = bed_position if code.startswith("HF") else -bed_position
     return matrix

@@ -16,6 +16,7 @@ from ...core.files import about
 from ...core.frames import Frames
 from ...core.progress import start_task
 from ...io.images.interfile_header import InterfileHeader
+from ..common.framing import check_strays
 from ..cylindrical.bins import Histogram
 from ..cylindrical.geometry import Layout
 from ..cylindrical.measured import FrameCounts
@@ -29,8 +30,7 @@ _TAG_BIT = 1 << 31
 _TICK_MASK = (1 << 29) - 1
 _TIME_TAG = 0b100
 _MOST_TAGS = 24 * 3600 * TICKS_PER_SECOND
-_TOLERATED_SHARE = 1e-3  # of events in a bin that does not exist
-_REFUSED_SHARE = 0.1
+_TOLERATED_ON_GAPS = 0.01  # of the prompts
 _TOLERATED_ZEROS = 100
 
 
@@ -101,7 +101,11 @@ class MmrListMode:
                 f"{self.path}: found {n_tags} time tag(s) and {n_prompts} prompt(s) in {self.n_words} words, "
                 "so this is not the list mode of an emission scan, or too little of it"
             )
-        self._check_events(n_events=n_events, n_strays=n_strays, n_zeros=n_zeros)
+        check_strays(
+            self.path, n_strays, n_events, "a bin beyond the header's sinogram", refused_share=0.1, maker="the mMR's"
+        )
+        if n_zeros > _TOLERATED_ZEROS:
+            warn(f"{self.path}: {n_zeros} words are 0 and are passed over, so the file may not have been copied whole")
         clock = clock_of(
             self.path,
             np.concatenate(ticks),
@@ -135,7 +139,7 @@ class MmrListMode:
                 n_on_gaps += on_gaps
                 advance(len(words))
             yield FrameCounts(prompts.bins(), FanSums(fans) if delays else None)
-        if n_on_gaps > 10 * _TOLERATED_SHARE * (n_kept + n_on_gaps):
+        if n_on_gaps > _TOLERATED_ON_GAPS * (n_kept + n_on_gaps):
             warn(
                 f"{self.path}: {n_on_gaps} of {n_kept + n_on_gaps} prompts lie on the gaps between blocks, and are "
                 "left out; the mMR records none there, so check that the header belongs to this file"
@@ -154,15 +158,6 @@ class MmrListMode:
                     yield start, words
         except OSError as error:
             raise InputError(f"{self.path}: cannot be read ({error.strerror})") from None
-
-    def _check_events(self, *, n_events: int, n_strays: int, n_zeros: int) -> None:
-        strays = f"{self.path}: {n_strays} of {n_events} events name a bin beyond the header's sinogram"
-        if n_strays > _REFUSED_SHARE * n_events:
-            raise InputError(f"{strays}; the header is another scan's, or this is not the mMR's list mode")
-        if n_strays > _TOLERATED_SHARE * n_events:
-            warn(f"{strays}, and are left out")
-        if n_zeros > _TOLERATED_ZEROS:
-            warn(f"{self.path}: {n_zeros} words are 0 and are passed over, so the file may not have been copied whole")
 
     def _warn_if_short(self, clock: Clock) -> None:
         signs = []

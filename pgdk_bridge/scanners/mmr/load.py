@@ -11,13 +11,13 @@ from ...corrections.mu_map import MuMap
 from ...io.image import DynamicImage
 from ...io.stored.migrations import mmr_norm_names
 from ..common.framing import recorded_frames
-from ..common.grids import placed
+from ..common.grids import orientation_name, placed
 from ..common.raw_data import RawData, Scanner
 from ..cylindrical.corrections import Corrections
 from ..cylindrical.counts import BinCounts
 from ..cylindrical.measured import Measured
 from .clock import TICKS_PER_SECOND
-from .geometry import layout_of, orientation_name, orientation_of, scanner_to_world, usual_grid
+from .geometry import layout_of, orientation_of, scanner_to_world, usual_grid
 from .header import MODEL, energy_window, open_list_mode, scan_facts
 from .list_mode import MmrListMode, MmrTotals
 from .mu_map import attenuation_of, placed_in_gantry

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from ..common.grids import orientation_name
 from ..common.raw_data import info_facts
-from .geometry import layout_of, orientation_name, orientation_of
+from .geometry import layout_of, orientation_of
 from .header import energy_window, open_list_mode, scan_facts
 from .list_mode import MmrListMode
 from .options import MmrAssumptions, MmrOptions

@@ -27,10 +27,6 @@ class PairScan(StoredScan):
         self._sensitivity = self.lors.sensitivity()
         super().__init__(counts.frames, model, np.int64, partial(self._corrected_pieces, counts, model))
 
-    @property
-    def sensitivity(self) -> np.ndarray:
-        return self._sensitivity
-
     def sensitivity_with(self, extra_mu: np.ndarray) -> np.ndarray:
         return replace(self.lors, extra_mu=extra_mu).sensitivity()
 

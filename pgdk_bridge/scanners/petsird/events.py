@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...core.errors import InputError, warn
+from ...core.errors import warn
 from ...core.frames import Frames
+from ..common.framing import check_strays
 from ..pairs.counts import FramedEvents
 from ..pairs.tof import TofBins
 from .dead_time import AliveFractions
@@ -14,7 +15,6 @@ from .file import Chunk, PetsirdFile
 from .survey import block_ends
 
 _GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
-_TOLERATED_STRAYS = 1e-3
 _TOLERATED_CUT = 0.1  # of a frame's events, from blocks that reach beyond it
 
 
@@ -46,12 +46,8 @@ def framed_events(
             alive *= dead_time.of_events(milliseconds[kept], first, second)
         crystals = detectors.crystal_of[first], detectors.crystal_of[second]
         yield FramedEvents(frame[kept], *crystals, tof_bin[kept], is_prompt[kept], alive)
-    n_events = int(clock.n_in_frame.sum())
-    strays = f"{n_strays} of {n_events} events name a module type, crystal or TOF bin that the header lacks"
-    if n_strays > n_events / 2:
-        raise InputError(f"{strays}, so the header does not belong to them")
-    if n_strays > _TOLERATED_STRAYS * n_events:
-        warn(f"{file.path}: {strays}, and are left out")
+    stray = "a module type, crystal or TOF bin that the header lacks"
+    check_strays(file.path, n_strays, int(clock.n_in_frame.sum()), stray, refused_share=0.5, maker="PETSIRD")
     if (is_blurred := clock.n_from_cut_blocks > _TOLERATED_CUT * clock.n_in_frame).any():
         warn(
             f"{file.path}: events are timed only by their block, and the edges of {is_blurred.sum()} frame(s) cut "

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...core.frames import Frames
 from ...core.grid import Grid
+from ...core.nuclides import nuclide_with
 from ...core.progress import start_task
-from ...corrections.nuclides import nuclide_with
 from ...scanners.cylindrical.geometry import Layout
 from ...scanners.inveon import write
 from ...scanners.inveon.geometry import usual_grid

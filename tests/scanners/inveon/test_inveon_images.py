@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from inveon_files import TYPES, program, write_image
 
 import pgdk_bridge as pb
-from pgdk_bridge.scanners.inveon.header import parse_header
+from pgdk_bridge.scanners.inveon.header import parse_header, read_header
 
 STORED = np.random.default_rng(0).integers(-100, 100, (3, 4, 5, 6))
 SCALES = [0.5, 2.0, 0.125]
@@ -188,10 +188,12 @@ def test_unknown_assumptions_are_refused(image):
         pb.load(image, assume="orientation=9")
 
 
-@given(st.binary(max_size=300))
-def test_any_bytes_parse_or_are_refused(content):
+@given(content=st.binary(max_size=300))
+def test_any_bytes_parse_or_are_refused(content, tmp_path_factory):
+    path = tmp_path_factory.getbasetemp() / "a.img.hdr"
+    path.write_bytes(b"model 5000\n" + content)
     try:
-        header = parse_header(b"model 5000\n" + content, Path("a.img.hdr"))
+        header = read_header(path)
     except pb.InputError as error:
         assert "a.img.hdr" in str(error)
     else:
@@ -205,5 +207,5 @@ _WORDS = st.lists(st.text("aZ09:\\#.-", min_size=1), min_size=1, max_size=3).map
 @given(st.dictionaries(_KEYS, _WORDS), st.sampled_from(["\n", "\r\n", "  \n"]))
 def test_any_keys_come_back(keys, line_end):
     text = line_end.join(["model 1", *(f"{key} {value}" for key, value in keys.items()), "end_of_header"])
-    header = parse_header(text.encode(), Path("a.hdr"))
+    header = parse_header(text, Path("a.hdr"))
     assert {key: header.text(key) for key in keys} == keys
