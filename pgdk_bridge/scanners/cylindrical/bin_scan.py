@@ -9,7 +9,6 @@ import numpy as np
 from ...core.errors import InputError
 from ...operators.base import Operator
 from ...operators.lines import LineProjector
-from ...scans.events import Events
 from ..common.raw_data import ScanModel
 from ..common.stored_scan import StoredScan
 from .corrections import Corrections
@@ -50,7 +49,6 @@ class BinScan(StoredScan):
     def __init__(self, counts: "BinCounts", model: ScanModel, projector: BlockProjector) -> None:
         self.layout = counts.measured.layout
         self._grid = model.grid
-        self._grazing = projector.grazing
         self._sensitivity = sensitivity(projector, counts.corrections)
         self._all_bins = _AllBins((projector, counts.corrections))
         pieces_of = partial(_live_bins, counts, model, projector.crossing)
@@ -63,15 +61,6 @@ class BinScan(StoredScan):
 
     def sensitivity_with(self, extra_mu: np.ndarray) -> np.ndarray:
         return self._all_bins.sensitivity(extra_mu)
-
-    def events(self, frame: int) -> list[Events]:
-        # Subsets are dealt piece by piece. With the grazing LORs apart, they are those of release 0.1.0, whose runs
-        # thus repeat with the same noise.
-        pieces = super().events(frame)
-        grazes = self._grazing[self.recorded_bins(frame).lines]
-        if grazes.all() or not grazes.any():
-            return pieces
-        return [pieces[0].take(np.flatnonzero(~grazes)), pieces[0].take(np.flatnonzero(grazes))]
 
     def projectors(self) -> list[Operator]:
         return [self._projector(np.zeros(1, np.uint32))]

@@ -48,8 +48,6 @@ class BlockProjector(Operator):
         The layout's number of each line of the output.
     crossing : ndarray of bool, of shape (layout.n_lines,)
         Whether each line of the layout crosses the grid.
-    grazing : ndarray of bool, of shape (layout.n_lines,)
-        The crossing lines on which only a steep LOR picks up a corner of the grid.
     differs : ndarray of bool, of shape (layout.n_planes,)
         The planes in which the shared weights do not equal the provider.
     """
@@ -69,7 +67,6 @@ class BlockProjector(Operator):
         # A LOR is steep if its plane's rise is at least this.
         self._steep_rise = _NEARLY * np.abs(layout.ends[1] - layout.ends[0]).max(-1)
         self.crossing = self._find_crossing_lines()
-        self.grazing = self.crossing & (np.diff(self._plane_matrix.indptr) == 0)
         self.differs = self._compare_with_provider()
 
         used = np.flatnonzero(self.crossing.reshape(layout.n_views, -1).any(0))
