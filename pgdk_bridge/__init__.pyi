@@ -3,6 +3,8 @@ from .core.errors import InputError as InputError
 from .core.errors import InputWarning as InputWarning
 from .core.frames import Frames as Frames
 from .core.grid import Grid as Grid
+from .io.image import DynamicImage as DynamicImage
+from .kernels.agreement import Agreement as Agreement
 from .kernels.deep import deep_kernel as deep_kernel
 from .kernels.gaussian import gaussian_kernel as gaussian_kernel
 from .kernels.itepgd import itepgd_kernel as itepgd_kernel
@@ -25,6 +27,10 @@ from .scans.sinogram import SinogramScan as SinogramScan
 from .simulate.metrics import mean_squared_error as mean_squared_error
 from .simulate.metrics import squared_bias as squared_bias
 from .simulate.metrics import variance as variance
+from .workflow.denoise import denoise as denoise
+from .workflow.denoised import Denoised as Denoised
+from .workflow.postfilter import check_agreement as check_agreement
+from .workflow.postfilter import postfilter as postfilter
 from .workflow.reconstruct import reconstruct as reconstruct
 from .workflow.result import Result as Result
 

@@ -38,7 +38,7 @@ def test_the_citation_and_the_starting_pages_name_this_release():
     citation = yaml.safe_load((DOCS.parent / "CITATION.cff").read_text("utf-8"))
     assert citation["version"] == pb.__version__
     for page in STARTING_PAGES:
-        assert re.findall(r"pgdk_bridge-([\d.]+)-py3", page.read_text("utf-8")) == [pb.__version__], page.name
+        assert re.findall(r"pgdk_bridge-([\w.]+)-py3", page.read_text("utf-8")) == [pb.__version__], page.name
 
 
 def test_the_commands_of_the_starting_pages_parse():

@@ -38,7 +38,13 @@ def whole_number(name: str, value: Any, *, minimum: int) -> int:
 
 
 def numbers(
-    name: str, values: Any, *, dtype: Any = np.float32, non_negative: bool = False, copy: bool = False
+    name: str,
+    values: Any,
+    *,
+    dtype: Any = np.float32,
+    non_negative: bool = False,
+    copy: bool = False,
+    finite: bool = True,
 ) -> np.ndarray:
     """Check that `values` are finite real numbers.
 
@@ -54,6 +60,8 @@ def numbers(
         Whether to refuse values below 0.
     copy : bool
         Whether the result must have memory of its own, so that a later change to `values` does not reach it.
+    finite : bool
+        False lets NaN and infinity pass.
 
     Returns
     -------
@@ -69,7 +77,7 @@ def numbers(
     with np.errstate(over="ignore"):
         convert = np.array if copy else np.asarray
         array = convert(array, dtype=dtype, order="C")
-    if array.size == 0:
+    if array.size == 0 or not finite:
         return array
     lowest = array.min()
     highest = array.max()

@@ -84,13 +84,23 @@ class Discrepancy:
 
 @dataclass(frozen=True)
 class Agreement:
-    """`scores` is an image of each voxel's worst score, as in `Discrepancy`. `places` are the worst, in order."""
+    """The test of a denoised image against the noisy frames.
+
+    Attributes
+    ----------
+    scores
+        An image of each voxel's worst score over all runs of frames. Above 1, the difference is significant.
+    places
+        The worst places, in order: all significant ones up to ten, and at least three. Each has its `voxel`,
+        `first_frame`, `last_frame`, `z` and `share`, which is (noisy - image) / image.
+    """
 
     scores: np.ndarray
     places: tuple[Discrepancy, ...]
 
     @property
     def significant(self) -> list[Discrepancy]:
+        """The places where the image has lost or changed something."""
         return [place for place in self.places if place.is_significant]
 
     def warn(self, data_name: str, affine: np.ndarray | None) -> None:

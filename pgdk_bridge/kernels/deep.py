@@ -9,7 +9,7 @@ from ..core.arrays import Array
 from ..core.checks import squeezed, whole_number
 from ..core.errors import InputError
 from .composites import checked_noisy, composite_neighbourhood
-from .features import checked_frames
+from .features import checked_frames, voxel_size_for
 from .guide import as_guide
 from .kernel import Kernel
 from .sampling import AUTO, sampling_of
@@ -34,7 +34,7 @@ def deep_kernel(
 
     Parameters
     ----------
-    composites : array, shape (*image_shape, n_composites)
+    composites : array of shape (*image_shape, n_composites), or image from `load`
         Long frames with many counts, as activity in any unit. The image has two or three axes.
     noisy : array, shape (*image_shape, n_composites)
         The same frames from about a tenth of the counts, scaled to the same activity.
@@ -54,8 +54,9 @@ def deep_kernel(
         Where to train: "cpu" or a CUDA device. The default is CUDA, if PyTorch finds it.
     spatial_ndim : 2 or 3, optional
         The number of spatial axes. 2 confirms that an array of three axes is a 2D image with frames.
-    voxel_size : float, or one per axis, optional
+    voxel_size : float, one per axis, Grid or projector, optional
         In mm. With it, the search window is equally wide in mm along every axis, and "auto" follows the voxels' size.
+        A loaded image brings its own.
     resolution : float, optional
         The FWHM of the image's blur in mm. It is taken to be at least two voxels or 4.5 mm, whichever is less.
     guide : array of shape image_shape, optional
@@ -75,7 +76,8 @@ def deep_kernel(
     torch = require_torch()
     from .deep_training import train_weights
 
-    composites = checked_frames("composites", composites, spatial_ndim, usually_few=True)
+    given, composites = composites, checked_frames("composites", composites, spatial_ndim, usually_few=True)
+    voxel_size = voxel_size_for(given, voxel_size, composites.shape[:-1])
     noisy = checked_noisy(noisy, composites)
     steps = whole_number("steps", steps, minimum=1)
     seed = whole_number("seed", seed, minimum=0)

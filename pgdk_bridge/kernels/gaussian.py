@@ -9,7 +9,7 @@ from ..core.arrays import Array
 from ..core.checks import numbers
 from ..core.errors import InputError
 from .composites import composite_neighbourhood
-from .features import checked_frames
+from .features import checked_frames, voxel_size_for
 from .guide import as_guide
 from .kernel import Kernel
 from .sampling import AUTO, sampling_of
@@ -32,7 +32,7 @@ def gaussian_kernel(
 
     Parameters
     ----------
-    composites : array, shape (*image_shape, n_composites)
+    composites : array of shape (*image_shape, n_composites), or image from `load`
         Long frames with many counts, as activity in any unit. The image has two or three axes.
     neighbours : int or "auto"
         The number of voxels that each voxel draws on, itself included. "auto" is 100, or down to 50 for coarse voxels.
@@ -48,8 +48,9 @@ def gaussian_kernel(
         default is "robust", and "otsu" is the paper's rule.
     spatial_ndim : 2 or 3, optional
         The number of spatial axes. 2 confirms that an array of three axes is a 2D image with frames.
-    voxel_size : float, or one per axis, optional
+    voxel_size : float, one per axis, Grid or projector, optional
         In mm. With it, the search window is equally wide in mm along every axis, and "auto" follows the voxels' size.
+        A loaded image brings its own.
     resolution : float, optional
         The FWHM of the image's blur in mm. It is taken to be at least two voxels or 4.5 mm, whichever is less.
     guide : array of shape image_shape, optional
@@ -66,7 +67,8 @@ def gaussian_kernel(
     With each composite at unit deviation and D^2 the mean squared difference of two voxels, a neighbour weighs
     exp(-D^2 / (2 sigma^2)). Weights under `threshold` are dropped, and each row is scaled to sum to 1.
     """
-    composites = checked_frames("composites", composites, spatial_ndim, usually_few=True)
+    given, composites = composites, checked_frames("composites", composites, spatial_ndim, usually_few=True)
+    voxel_size = voxel_size_for(given, voxel_size, composites.shape[:-1])
     sigma, threshold = numbers("sigma and threshold", [sigma, threshold], dtype=np.float64).tolist()
     if sigma <= 0 or not 0 <= threshold <= 1:
         raise InputError(f"sigma must be positive and threshold from 0 to 1, found {sigma} and {threshold}")

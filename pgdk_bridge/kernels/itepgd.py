@@ -12,7 +12,7 @@ from ..core.errors import InputError
 from ..core.files import PathName
 from ..core.progress import start_task
 from .adapt import FINEST_RESOLUTION, adapt_rows
-from .features import checked_frames, checked_window
+from .features import checked_frames, checked_window, voxel_size_for
 from .few_frames import rows_of_few_frames
 from .groups import least_correlated_groups
 from .guide import Guide, as_guide, guide_settings
@@ -58,7 +58,7 @@ def itepgd_kernel(
 
     Parameters
     ----------
-    frames : array, shape (*image_shape, n_frames)
+    frames : array of shape (*image_shape, n_frames), or image from `load`
         Activity in any unit, not counts per frame. The image has two or three axes. Empty frames are ignored, and at
         least three others are needed, unless there is a `guide`.
     preset : "paper", optional
@@ -92,8 +92,9 @@ def itepgd_kernel(
         Chooses the groups of frames.
     spatial_ndim : 2 or 3, optional
         The number of spatial axes. 2 confirms that an array of three axes is a 2D image with frames.
-    voxel_size : float, or one per axis, optional
+    voxel_size : float, one per axis, Grid or projector, optional
         In mm. With it, the search window is equally wide in mm along every axis, and "auto" follows the voxels' size.
+        A loaded image brings its own, except with the paper's preset.
     resolution : float, optional
         The FWHM of the image's blur in mm. It is taken to be at least two voxels or 4.5 mm, whichever is less.
     adapt : bool, optional
@@ -116,6 +117,8 @@ def itepgd_kernel(
 
     Notes
     -----
+    `reconstruct` also denoises in time after EM, which `postfilter` does for a pipeline of your own.
+
     The rounds follow Figure 2 of Miranda and Staelens (2025). Each one denoises the frames with the last kernel, lets
     groups of frames vote on each voxel's neighbours, fits the weights with which the noisy neighbours best give the
     denoised voxel, and merges the result with that of all earlier rounds.
@@ -126,7 +129,8 @@ def itepgd_kernel(
     The finished rounds take 6 bytes per neighbour, voxel and round. Unless they are small, they lie on disk: in
     `checkpoint`, or else in the temporary folder.
     """
-    frames = checked_frames("frames", frames, spatial_ndim)
+    given, frames = frames, checked_frames("frames", frames, spatial_ndim)
+    voxel_size = voxel_size_for(None if preset else given, voxel_size, frames.shape[:-1])
     mask, refine = resolve_preset(preset, mask=mask, refine=refine)
     sampling = sampling_of(frames.shape[:-1], voxel_size, resolution)
     window, max_window = checked_windows(window, max_window, automatic=sampling.window)

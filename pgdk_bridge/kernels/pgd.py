@@ -7,7 +7,7 @@ import numpy as np
 from ..compiled.simplex import fit_weights
 from ..core.arrays import Array
 from .composites import checked_noisy, composite_neighbourhood
-from .features import checked_frames
+from .features import checked_frames, voxel_size_for
 from .guide import as_guide
 from .kernel import Kernel
 from .sampling import AUTO, sampling_of
@@ -29,7 +29,7 @@ def pgd_kernel(
 
     Parameters
     ----------
-    composites : array, shape (*image_shape, n_composites)
+    composites : array of shape (*image_shape, n_composites), or image from `load`
         Long frames with many counts, as activity in any unit. The image has two or three axes.
     noisy : array, shape (*image_shape, n_composites)
         The same frames from about a tenth of the counts, scaled to the same activity.
@@ -43,8 +43,9 @@ def pgd_kernel(
         default is "robust", and "otsu" is the paper's rule.
     spatial_ndim : 2 or 3, optional
         The number of spatial axes. 2 confirms that an array of three axes is a 2D image with frames.
-    voxel_size : float, or one per axis, optional
+    voxel_size : float, one per axis, Grid or projector, optional
         In mm. With it, the search window is equally wide in mm along every axis, and "auto" follows the voxels' size.
+        A loaded image brings its own.
     resolution : float, optional
         The FWHM of the image's blur in mm. It is taken to be at least two voxels or 4.5 mm, whichever is less.
     guide : array of shape image_shape, optional
@@ -61,7 +62,8 @@ def pgd_kernel(
     With z the composites, row j minimises |z_j - sum_i K_ji noisy_i|^2 over its neighbours i, with K_ji >= 0 and
     sum_i K_ji = 1. It is found by projected gradient descent.
     """
-    composites = checked_frames("composites", composites, spatial_ndim, usually_few=True)
+    given, composites = composites, checked_frames("composites", composites, spatial_ndim, usually_few=True)
+    voxel_size = voxel_size_for(given, voxel_size, composites.shape[:-1])
     noisy = checked_noisy(noisy, composites)
     sampling = sampling_of(composites.shape[:-1], voxel_size, resolution)
     guide = as_guide(guide, composites, voxel_size, resolution)

@@ -75,7 +75,7 @@ def sampling_of(image_shape: Shape, voxel_size: Any = None, resolution: Any = No
         if resolution is not None:
             raise InputError("resolution is in mm, so it needs voxel_size")
         return Sampling(tuple((_USUAL_VOXELS_PER_FWHM * is_long).tolist()), (1.0,) * len(image_shape))
-    sizes = _checked_voxel_size(voxel_size, len(image_shape))
+    sizes = checked_voxel_size(voxel_size, len(image_shape))
     finest = sizes[is_long].min() if is_long.any() else sizes.min()
     fwhm = min(_USUAL_VOXELS_PER_FWHM * finest, _COARSEST_RESOLUTION_MM)
     if resolution is not None:
@@ -92,7 +92,8 @@ def or_default(value: Any, default: int) -> Any:
     return default if isinstance(value, str) and value == AUTO else value
 
 
-def _checked_voxel_size(voxel_size: Any, n_axes: int) -> np.ndarray:
+def checked_voxel_size(voxel_size: Any, n_axes: int) -> np.ndarray:
+    """One positive size in mm for each axis. A 2D image may be given a third, its slice thickness."""
     sizes = numbers("voxel_size", voxel_size, dtype=np.float64)
     if sizes.shape == (3,) and n_axes == 2:
         sizes = sizes[:2]

@@ -20,7 +20,6 @@ from .execution.batch import Batch
 from .execution.engine import Engine
 from .forward_model import ForwardModel
 from .recipe import Recipe
-from .schedule import kem_updates, osem_updates
 
 _TIMED_UPDATES = 12
 _TRIAL_MOMENTUM = 0.75  # so that these few updates already show the body
@@ -70,7 +69,7 @@ class Trial:
         scan = self._model.scan
         settings = recipe.settings
         engine = Engine(settings.subsets or 1, self._batch_bytes, accelerate=bool(settings.accelerate))
-        osem = self._em_seconds(engine.batches(self._model, osem_updates(settings), self._frames, from_flat=True), 0)
+        osem = self._em_seconds(engine.batches(self._model, settings.osem_updates, self._frames, from_flat=True), 0)
         if recipe.method.build_kernel is None:
             return Duration(osem, 0, 0)
 
@@ -81,7 +80,7 @@ class Trial:
         def kem_seconds(updates: int | np.ndarray) -> float:
             return self._em_seconds(engine.batches(self._model, updates, self._frames, from_flat=False), product)
 
-        kem = kem_seconds(kem_updates(scan, settings, mask_voxels))
+        kem = kem_seconds(settings.kem_updates(scan, mask_voxels))
         if recipe.given_kernel is not None:
             return Duration(osem, 0, kem)
         cost = recipe.options.build_cost(len(self._frames))

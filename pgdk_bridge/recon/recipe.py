@@ -1,15 +1,25 @@
-"""A method with all its settings chosen for one scan."""
+"""A method with all its settings chosen for one scan or image."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..core.checks import Shape
 from ..core.errors import InputError, warn
+from ..core.frames import Frames
+from ..core.grid import Grid
 from ..kernels.kernel import Kernel
 from ..scans.scan import Scan
-from .methods import METHODS
-from .methods.contract import Conditions, Method, MethodOptions
+from .conditions import Conditions
+from .methods import METHODS, itepgdk
+from .methods.contract import Method, MethodOptions
 from .settings import Settings, method_option_sets
+
+# The options of a reconstruction that need no raw data.
+DENOISING_OPTIONS = (
+    *("preset", "seed", "threads", "motion", "motion_reference"),
+    *(name for name in itepgdk.Options.model_fields if name not in ("reference", "reference_updates")),
+)
 
 
 class GivenKernelOptions(MethodOptions):
@@ -24,6 +34,7 @@ class Recipe:
 
     settings: Settings
     options: MethodOptions
+    conditions: Conditions
 
     @property
     def method(self) -> Method:
@@ -56,9 +67,6 @@ class Recipe:
             chosen = self.given_kernel.settings.get("temporal")
         return bool(chosen)
 
-    def conditions(self, scan: Scan) -> Conditions:
-        return _conditions(scan, self.settings)
-
     def as_dict(self) -> dict[str, Any]:
         """The keywords with which `reconstruct` repeats this recipe."""
         return self.settings.given() | self.options.given()
@@ -76,28 +84,24 @@ def choose_recipe(scan: Scan, given: Mapping[str, Any]) -> Recipe:
     of_any_method = {name for options in method_option_sets() for name in options.pick(given).given()}
     settings = Settings.pick(given).chosen_for(scan)
     method = METHODS[str(settings.method)]
+    conditions = Conditions(scan.image_shape, scan.grid, scan.frames, settings.preset == "paper", settings.psf or 0.0)
     if settings.kernel is None:
         if unread := sorted(of_any_method.difference(method.Options.model_fields)):
             warn(f"method {settings.method} does not read {', '.join(unread)}, which will have no effect")
-        return Recipe(settings, method.Options.pick(given).chosen_for(_conditions(scan, settings)))
+        return Recipe(settings, method.Options.pick(given).chosen_for(conditions), conditions)
     if method.build_kernel is None:
         raise InputError(f"method {settings.method} uses no kernel; leave out one of the two")
     if unread := sorted(of_any_method.difference(GivenKernelOptions.model_fields)):
         warn(f"the kernel is given, so {', '.join(unread)} will have no effect")
-    return Recipe(settings, GivenKernelOptions.pick(given))
+    return Recipe(settings, GivenKernelOptions.pick(given), conditions)
 
 
-def _conditions(scan: Scan, settings: Settings) -> Conditions:
-    return Conditions(scan, paper=settings.preset == "paper", psf=settings.psf or 0.0)
-
-
-def steps_left_out(recorded: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that repeat a recorded run without the steps that were added after it."""
-    name = recorded.get("method")
-    if "kernel" in recorded or name not in METHODS:
-        return {}
-    before = METHODS[str(name)].Options.BEFORE_IT_EXISTED
-    return {option: value for option, value in before.items() if option not in recorded}
+def denoising_recipe(shape: Shape, grid: Grid | None, frames: Frames | None, given: Mapping[str, Any]) -> Recipe:
+    """The recipe for an image. Its defaults are those of raw data, but that no reference can be reconstructed."""
+    settings = Settings.pick({**given, "method": "itepgdk"})
+    conditions = Conditions(shape, grid, frames, paper=settings.preset == "paper")
+    options = itepgdk.Options.pick({**given, "reference": "multiply"})
+    return Recipe(settings, options.chosen_for(conditions), conditions)
 
 
 def method_that_built(kernel: Kernel) -> str:

@@ -15,8 +15,9 @@ from ..scans.scan import Scan
 from .execution.checkpoint import Checkpoint
 from .execution.memory import Budget
 from .execution.workers import Workers
+from .pipeline import Outcome
 from .recipe import Recipe
-from .run import Reconstruction, run_recipe
+from .run import run_recipe
 
 # Keeps the replicates' random numbers apart from all others that come from the run's seed.
 _STREAM = 1
@@ -46,7 +47,7 @@ class Repeat:
         sequence = np.random.SeedSequence(self.recipe.settings.seed or 0, spawn_key=purpose)
         return int(sequence.generate_state(1, np.uint64)[0])
 
-    def on(self, scan: Scan, checkpoint: Checkpoint | None = None, workers: Workers | None = None) -> Reconstruction:
+    def on(self, scan: Scan, checkpoint: Checkpoint | None = None, workers: Workers | None = None) -> Outcome:
         """Reconstruct a scan that was derived from the measured one. The run itself has given all warnings."""
         with muted_warnings():
             return run_recipe(

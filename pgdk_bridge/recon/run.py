@@ -1,8 +1,6 @@
-"""The stages of one reconstruction: OSEM frames, then a kernel, then EM again on `P @ K`."""
+"""One reconstruction: OSEM frames, and then the pipeline, in which EM on `P @ K` applies the kernel."""
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,13 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError, warn
-from ..kernels.agreement import Agreement, check_agreement
-from ..kernels.guide import Guide, assess_guide
+from ..kernels.guide import Guide
 from ..kernels.kernel import Kernel
 from ..kernels.mask import foreground
-from ..kernels.temporal import denoise_in_time
 from ..motion.alignment import Alignment
-from ..motion.movement import Movement, find_movement
+from ..motion.movement import Movement
 from ..operators.blur import GaussianBlur
 from ..scans.scan import Scan
 from .acceleration import coefficients_from
@@ -28,24 +24,12 @@ from .forward_model import ForwardModel
 from .identity import run_identity
 from .methods.contract import KernelJob
 from .motion import correct_motion, equally_sharp
+from .pipeline import FrameSource, Outcome, run_pipeline, timed
 from .preflight import check_geometry, check_guide_meets_body, check_kernel, check_kernel_fits, check_recipe
 from .recipe import Recipe
-from .schedule import kem_updates, osem_updates, subsets_for
+from .schedule import subsets_for
 
 _LEAST_COUNTS_IN_MASK = 0.5
-
-
-@dataclass(frozen=True)
-class Reconstruction:
-    """`image` and `osem` are activity on the host, of shape (*image_shape, n_frames). `record` goes to run.yaml."""
-
-    image: np.ndarray
-    osem: np.ndarray
-    kernel: Kernel | None
-    record: dict[str, Any]
-    agreement: Agreement | None = None
-    guide: Guide | None = None
-    movement: Movement | None = None
 
 
 def run_recipe(
@@ -57,100 +41,94 @@ def run_recipe(
     workers: Workers | None = None,
     self_check: bool = True,
     before_work: Callable[[ForwardModel, Engine], None] | None = None,
-) -> Reconstruction:
-    """Reconstruct `scan`. The recipe holds its mask and its kernel themselves, not the names of their files.
+) -> Outcome:
+    """Reconstruct `scan`. `recipe` and `self_check` are as for `run_pipeline`.
 
-    `self_check` looks for motion and tests the result against OSEM, and warns of either. It does not change the image.
     `before_work` is called when all that can be refused has been checked.
     """
     budget = budget or Budget()
     checkpoint = checkpoint or Checkpoint()
-    seconds: dict[str, float] = {}
+    settings = recipe.settings
+    record: dict[str, Any] = {}
 
     scan = scan.for_run(store_weights=budget.fits(scan))
     check_recipe(scan, recipe, budget)
     model = forward_model(scan, recipe)
-    with _timed(seconds, "projector"):
+    with timed(record, "projector"):
         check_geometry(scan)
     check_kernel_fits(model, recipe, budget)
     check_guide_meets_body(model, recipe)
     if checkpoint.folder:
         checkpoint.claim(run_identity(scan, recipe), scan.signature())
 
-    accelerate = bool(recipe.settings.accelerate)
-    engine = Engine(
-        recipe.settings.subsets or 1, budget.batch_bytes(scan), checkpoint, workers or Workers(), accelerate
-    )
+    accelerate = bool(settings.accelerate)
+    engine = Engine(settings.subsets or 1, budget.batch_bytes(scan), checkpoint, workers or Workers(), accelerate)
     if before_work is not None:
         before_work(model, engine)
-    updates = np.full(len(scan.frames), osem_updates(recipe.settings))
-    with _timed(seconds, "osem"):
-        osem = engine.images("Reconstructing frames with OSEM", model, updates, stage="osem")
-    record: dict[str, Any] = {
-        "counts": scan.frame_counts.round().astype(int).tolist(),
-        "subsets": subsets_for(scan, engine.subsets, accelerate=engine.accelerate).tolist(),
-        "updates": updates.tolist(),
-        "seconds": seconds,
-    }
-    movement = None
-    if self_check or recipe.settings.motion is not None:
-        with _timed(seconds, "motion"):
-            movement = find_movement(osem, scan.grid, recipe.settings.motion, recipe.settings.motion_reference)
-    alignment = Alignment(osem, movement)
-    if movement is not None and movement.source is not None:
-        with _timed(seconds, "realign"):
-            alignment, model = correct_motion(osem, model, movement, engine, osem_updates(recipe.settings))
-        osem = alignment.frames
-    if alignment.movement is not None:
-        record |= alignment.movement.record()
-    if recipe.method.build_kernel is None:
-        osem = alignment.as_seen(osem)
-        return Reconstruction(osem, osem, None, record, movement=alignment.movement)
+    record["counts"] = scan.frame_counts.round().astype(int).tolist()
+    record["subsets"] = subsets_for(scan, engine.subsets, accelerate=accelerate).tolist()
+    record["updates"] = [settings.osem_updates] * len(scan.frames)
+    with timed(record, "osem"):
+        osem = engine.images("Reconstructing frames with OSEM", model, settings.osem_updates, stage="osem")
+    return run_pipeline(osem, _Counts(model, engine, recipe, budget, record), recipe, record, self_check=self_check)
 
-    guide = None
-    if recipe.guide is not None:
-        with _timed(seconds, "guide"):
-            guide = _assessed_guide(scan, recipe, osem)
-        record["guide"] = guide.facts
 
-    kernel = recipe.given_kernel
-    if kernel is None:
-        with _timed(seconds, "kernel"):
-            mask = foreground(osem, recipe.mask)
-            room = budget.batch_bytes(scan, recipe.options.kernel_memory(), mask)
-            engine = replace(engine, batch_bytes=room)
-            kernel = _built_kernel(recipe, kernel_job(recipe, osem, mask, model, engine, guide))
-    record |= _mask_record(scan, recipe, kernel, osem)
+@dataclass
+class _Counts(FrameSource):
+    """Raw data in the pipeline. Poses and the kernel become factors of the forward model."""
 
-    updates = kem_updates(scan, recipe.settings, record["mask_voxels"])
-    with _timed(seconds, "kem"):
-        image = engine.images(
+    model: ForwardModel
+    engine: Engine
+    recipe: Recipe
+    budget: Budget
+    record: dict[str, Any]
+    noisy_name = "OSEM"
+    apply_name = "kem"
+
+    def realign(self, noisy: np.ndarray, movement: Movement) -> Alignment:
+        updates = self.recipe.settings.osem_updates
+        alignment, self.model = correct_motion(noisy, self.model, movement, self.engine, updates)
+        return alignment
+
+    def learn_kernel(self, noisy: np.ndarray, guide: Guide | None) -> Kernel:
+        recipe, scan = self.recipe, self.model.scan
+        mask = foreground(noisy, recipe.mask)
+        room = self.budget.batch_bytes(scan, recipe.options.kernel_memory(), mask)
+        self.engine = replace(self.engine, batch_bytes=room)
+        job = kernel_job(recipe, noisy, mask, self.model, self.engine, guide)
+        build = recipe.method.build_kernel
+        assert build is not None
+        kernel = self.engine.checkpoint.kernel(lambda: build(job))
+        check_kernel(kernel, scan)
+        if guide is not None and "guide" not in kernel.settings:
+            warn(f"method {recipe.settings.method} does not say that it used the guide, which may have had no effect")
+        kernel.settings.setdefault("method", recipe.settings.method)
+        if recipe.temporal:
+            kernel.settings["temporal"] = True
+        return kernel
+
+    def apply(self, kernel: Kernel, noisy: np.ndarray) -> np.ndarray:
+        settings, scan = self.recipe.settings, self.model.scan
+        counts = scan.sensitivity * (noisy @ scan.exposure.astype(np.float32))
+        share = float(counts[kernel.mask.reshape(counts.shape)].sum() / counts.sum()) if counts.any() else 0.0
+        if share < _LEAST_COUNTS_IN_MASK and isinstance(self.recipe.mask, str):
+            warn(
+                f"the mask holds only {share:.0%} of the counts, and the rest is not denoised; give a mask of your own"
+            )
+        updates = settings.kem_updates(scan, self.record["mask_voxels"])
+        self.record |= {"counts_in_mask": round(share, 4), "updates": updates.tolist()}
+        image = self.engine.images(
             "Reconstructing frames with the kernel",
-            model.with_kernel(kernel),
+            self.model.with_kernel(kernel),
             updates,
-            start=partial(coefficients_from, osem, kernel) if accelerate else None,
-            average_last_pass=recipe.settings.iterations == "auto",
+            start=partial(coefficients_from, noisy, kernel) if settings.accelerate else None,
+            average_last_pass=settings.iterations == "auto",
             stage="kem",
         )
-        image = equally_sharp(image, model)
-    record["updates"] = updates.tolist()
+        return equally_sharp(image, self.model)
 
-    image = alignment.as_seen(image)
-    osem = alignment.as_seen(osem)
-    mask = alignment.always_seen(kernel.mask.reshape(scan.image_shape) & osem.any(-1))
-    sampling = recipe.conditions(scan).sampling
-    if recipe.temporal:
-        with _timed(seconds, "temporal"):
-            image, record["temporal_components"] = denoise_in_time(image, mask, sampling)
-    agreement = None
-    if self_check:
-        with _timed(seconds, "check"):
-            # A kernel that was adapted to these frames has had this test, and erases only what it is meant to.
-            is_adapted = recipe.given_kernel is None and kernel.settings.get("adapt")
-            agreement = check_agreement(osem, image, mask, sampling, kernel=None if is_adapted else kernel)
-    if agreement is not None:
-        agreement.warn("OSEM", None if scan.grid is None else scan.grid.affine)
-    return Reconstruction(image, osem, kernel, record, agreement, guide=guide, movement=alignment.movement)
+    def measured(self, noisy: np.ndarray) -> np.ndarray:
+        return np.asarray(noisy.any(-1))  # EM leaves 0 outside the field of view
 
 
 def forward_model(scan: Scan, recipe: Recipe) -> ForwardModel:
@@ -168,44 +146,7 @@ def forward_model(scan: Scan, recipe: Recipe) -> ForwardModel:
 def kernel_job(
     recipe: Recipe, osem: np.ndarray, mask: np.ndarray, model: ForwardModel, engine: Engine, guide: Guide | None = None
 ) -> KernelJob[Any]:
-    seed = recipe.settings.seed or 0
-    conditions = recipe.conditions(model.scan)
-    return KernelJob(recipe.options, osem, mask, seed, model, engine, osem_updates(recipe.settings), conditions, guide)
-
-
-def _assessed_guide(scan: Scan, recipe: Recipe, osem: np.ndarray) -> Guide:
-    affine = None if scan.grid is None else scan.grid.affine
-    voxel_keywords = recipe.conditions(scan).voxel_keywords
-    return assess_guide(recipe.guide, osem, affine=affine, transform=recipe.guide_transform, **voxel_keywords)
-
-
-def _built_kernel(recipe: Recipe, job: KernelJob[Any]) -> Kernel:
-    build = recipe.method.build_kernel
-    assert build is not None
-    kernel = job.engine.checkpoint.kernel(lambda: build(job))
-    check_kernel(kernel, job.scan)
-    if job.guide is not None and "guide" not in kernel.settings:
-        warn(f"method {recipe.settings.method} does not say that it used the guide, which may have had no effect")
-    kernel.in_shape = kernel.out_shape = job.scan.image_shape
-    kernel.affine = None if job.scan.grid is None else job.scan.grid.affine
-    kernel.settings.setdefault("method", recipe.settings.method)
-    if recipe.temporal:
-        kernel.settings["temporal"] = True
-    return kernel
-
-
-def _mask_record(scan: Scan, recipe: Recipe, kernel: Kernel, osem: np.ndarray) -> dict[str, Any]:
-    """How much of the scan the kernel denoises."""
-    mask = kernel.mask.reshape(scan.image_shape)
-    counts = scan.sensitivity * (osem @ scan.exposure.astype(np.float32))
-    share = float(counts[mask].sum() / counts.sum()) if counts.any() else 0.0
-    if share < _LEAST_COUNTS_IN_MASK and isinstance(recipe.mask, str):
-        warn(f"the mask holds only {share:.0%} of the counts, and the rest is not denoised; give a mask of your own")
-    return {"mask_voxels": int(mask.sum()), "counts_in_mask": round(share, 4)}
-
-
-@contextmanager
-def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
-    start = time.perf_counter()
-    yield
-    seconds[stage] = round(time.perf_counter() - start, 2)
+    settings = recipe.settings
+    return KernelJob(
+        recipe.options, osem, mask, settings.seed or 0, model, engine, settings.osem_updates, recipe.conditions, guide
+    )

@@ -1,16 +1,11 @@
 """How many subsets and updates each frame gets."""
 
 from math import prod
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core.checks import squeezed
 from ..scans.scan import Scan
-from .acceleration import updates_from_osem
-
-if TYPE_CHECKING:
-    from .settings import Settings
 
 FULL_UPDATES = 300  # the paper's 30 iterations of 10 subsets
 USUAL_SUBSETS_IN_3D = 16
@@ -23,25 +18,8 @@ _FEWEST_COUNTS_PER_SUBSET = 500
 _MARGIN_OF_MANY_SUBSETS = 2
 
 
-def osem_updates(settings: "Settings") -> int:
-    """The updates of each frame in OSEM."""
-    if isinstance(settings.iterations, int):
-        return settings.iterations * (settings.subsets or 1)
-    return FULL_UPDATES
-
-
-def kem_updates(scan: Scan, settings: "Settings", mask_voxels: int) -> np.ndarray:
-    """The updates of each frame in EM with the kernel, of shape (n_frames,)."""
-    if settings.iterations != "auto":
-        return np.full(len(scan.frames), osem_updates(settings))
-    updates = kernel_updates(scan.frame_counts, mask_voxels)
-    if not settings.accelerate:
-        return updates
-    return updates_from_osem(updates, subsets_for(scan, settings.subsets or 1, accelerate=True))
-
-
 def kernel_updates(counts: np.ndarray, n_voxels: int) -> np.ndarray:
-    """Updates in proportion to a foreground voxel's signal-to-noise ratio. Later ones would only fit the noise."""
+    """Updates = 300 sqrt(counts per voxel / 100), from 80 to 300: in proportion to the SNR. More would fit noise."""
     share = np.sqrt(counts / max(n_voxels, 1) / _COUNTS_PER_VOXEL_FOR_FULL)
     return np.clip(np.round(FULL_UPDATES * share), _FEWEST_UPDATES, FULL_UPDATES).astype(int)
 

@@ -4,6 +4,7 @@ from math import ceil
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from ..core.errors import InputError, warn
@@ -11,11 +12,11 @@ from ..core.options import Options, option
 from ..scans.balance import MOST_IMBALANCE
 from ..scans.events import EventScan
 from ..scans.scan import Scan
-from .acceleration import EVENT_SUBSETS
+from .acceleration import EVENT_SUBSETS, updates_from_osem
+from .conditions import is_2d
 from .execution.resources import Resources
 from .methods import DEFAULT_METHOD, METHODS
-from .methods.contract import is_2d
-from .schedule import USUAL_SUBSETS_IN_3D
+from .schedule import FULL_UPDATES, USUAL_SUBSETS_IN_3D, kernel_updates, subsets_for
 
 
 class Settings(Options):
@@ -53,17 +54,31 @@ class Settings(Options):
             raise ValueError(f"it must be one of {', '.join(map(repr, METHODS.all()))}")
         return method
 
+    @property
+    def osem_updates(self) -> int:
+        """The updates of each frame in OSEM."""
+        return self.iterations * (self.subsets or 1) if isinstance(self.iterations, int) else FULL_UPDATES
+
+    def kem_updates(self, scan: Scan, mask_voxels: int) -> np.ndarray:
+        """The updates of each frame in EM with the kernel, of shape (n_frames,)."""
+        if self.iterations != "auto":
+            return np.full(len(scan.frames), self.osem_updates)
+        updates = kernel_updates(scan.frame_counts, mask_voxels)
+        if not self.accelerate:
+            return updates
+        return updates_from_osem(updates, subsets_for(scan, self.subsets or 1, accelerate=True))
+
     def chosen_for(self, scan: Scan) -> "Settings":
         """These settings with every default filled in."""
         accelerate = self._accelerates(scan)
-        usual_subsets = 10 if is_2d(scan) else USUAL_SUBSETS_IN_3D
+        usual_subsets = 10 if is_2d(scan.image_shape) else USUAL_SUBSETS_IN_3D
         if accelerate and isinstance(scan, EventScan):  # each subset of a sinogram holds a sensitivity image
             usual_subsets = EVENT_SUBSETS
         wanted = self._wanted_subsets(scan, usual_subsets)
         subsets = self._usable_subsets(scan, wanted)
         iterations = self.iterations or "auto"
         if self.iterations is None and self.preset == "paper":
-            iterations = 30 if is_2d(scan) else 32
+            iterations = 30 if is_2d(scan.image_shape) else 32
             wanted = self.subsets or usual_subsets
         if iterations != "auto":  # the same number of updates, also where the data allow fewer subsets
             iterations = ceil(iterations * wanted / subsets)
@@ -77,7 +92,7 @@ class Settings(Options):
             return False
         if self.accelerate is not None:
             return self.accelerate
-        return not is_2d(scan) and self.subsets is None and self.preset is None
+        return not is_2d(scan.image_shape) and self.subsets is None and self.preset is None
 
     def _wanted_subsets(self, scan: Scan, usual: int) -> int:
         most = scan.most_subsets()

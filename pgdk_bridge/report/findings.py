@@ -42,6 +42,11 @@ def findings(run: Run) -> list[Finding]:
     return [*of_kernel, *of_motion, _values(run), *of_counts, _warnings(run)]
 
 
+def failed_checks(run: Run) -> list[str]:
+    """A sentence for each check that the image has failed. Warnings are left out, since they may name files."""
+    return [f"{each.title}: {each.text}" for each in findings(run) if each.ok is False and each.section != "warnings"]
+
+
 def _mask(run: Run, mask: np.ndarray) -> Finding:
     of_body = mask[run.body].mean()
     of_counts = run.record.get("counts_in_mask", 1)
@@ -129,8 +134,11 @@ def _roughness(volumes: np.ndarray) -> np.ndarray:
 
 def _values(run: Run) -> Finding:
     image = to_numpy(run.result.image)
-    if not np.isfinite([image.min(), image.max()]).all():
-        text = f"{np.count_nonzero(~np.isfinite(image)):,} values are NaN or infinite. This page draws them as 0."
+    is_faulty = ~np.isfinite(image)
+    if run.counts is None:  # a denoising leaves the input's missing values as they are
+        is_faulty &= np.isfinite(to_numpy(run.result.noisy))
+    if is_faulty.any():
+        text = f"{np.count_nonzero(is_faulty):,} values are NaN or infinite. This page draws them as 0."
         return Finding("Values", False, text, "images")
     if run.mean.max() <= 0:
         return Finding("Values", False, "The image holds no activity.", "images")

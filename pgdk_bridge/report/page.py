@@ -26,6 +26,7 @@ _STAGES = {
     "kernel": "Kernel",
     "guide": "Comparing the guide",
     "kem": "EM with the kernel",
+    "multiply": "Multiplying by the kernel",
     "temporal": "Temporal step",
     "check": "Test against the data",
     "held_out": "Held-out counts",
@@ -34,9 +35,8 @@ _STAGES = {
 _NOT_SETTINGS = ("format_version", "provider", "versions", "record")
 
 
-def report_page(result: Any, study: Mapping[str, Any]) -> str:
-    """The page for a `Result`. `study` is what its run.yaml holds."""
-    run = Run(result)
+def report_page(run: Run, study: Mapping[str, Any]) -> str:
+    """The page as HTML. `study` is what run.yaml holds."""
     per_frame = {
         name: values
         for name, values in run.record.items()

@@ -1,4 +1,4 @@
-"""The report's plots. Each takes a `Result` or plain arrays, and returns a Matplotlib figure that pyplot does not know.
+"""The report's plots. Each takes a result or plain arrays, and returns a Matplotlib figure that pyplot does not know.
 
 Images have shape (x, y, frames) or (x, y, z, frames); one of shape (x, y) is a single frame.
 """
@@ -101,6 +101,8 @@ def counts(per_frame: Any, *, frames: Frames | None = None) -> Figure:
         The counts by frame, and the counts per second by time. A cross marks an empty frame.
     """
     if _is_result(per_frame):
+        if "counts" not in per_frame.record:
+            raise InputError("a denoised image has no counts to draw")
         frames = per_frame.frames
         per_frame = per_frame.record["counts"]
     values = numbers("counts", per_frame, dtype=np.float64, non_negative=True)
@@ -202,8 +204,8 @@ def _region_masks(regions: Mapping[str, Any], shape: tuple[int, ...]) -> dict[st
 
 
 def _is_result(thing: Any) -> bool:
-    """`Result` is defined in a layer above this one, so it is known by its members."""
-    return hasattr(thing, "osem")
+    """`Result` and `Denoised` are defined in a layer above this one, so they are known by their members."""
+    return hasattr(thing, "noisy")
 
 
 def _required(frames: Frames | None) -> Frames:

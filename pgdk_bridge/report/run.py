@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.cluster.vq import kmeans2, vq
 
+from ..core.frames import Frames
 from ..recon.methods import METHODS
 from .views import Plane, as_volumes, best_planes, body_of, box_around
 
@@ -20,18 +21,18 @@ _FEWEST_VOXELS = 10
 
 
 class Run:
-    """A `Result`. `images` holds the noisy frames and, if there is a kernel, the method's image after them.
+    """A `Result` or a `Denoised`. `images` holds the noisy frames and, if there is a kernel, the result after them.
 
     The noisy frames are called `baseline`: OSEM, or the input of a denoising, which has no `counts`.
     """
 
     def __init__(self, result: Any) -> None:
         self.result = result
-        self.frames = result.frames
+        self.frames = result.frames or Frames.parse(f"{result.image.shape[-1]}x1")
         self.record = result.record
         method = result.settings["method"]
         self.method = METHODS[method].TITLE if method in METHODS else method
-        self.osem = as_volumes(result.osem)
+        self.osem = as_volumes(result.noisy)
         self.image = self.osem if result.kernel is None else as_volumes(result.image)
         self.baseline = "OSEM" if "counts" in result.record else "Input"
         self.images = {self.baseline: self.osem, self.method: self.image}

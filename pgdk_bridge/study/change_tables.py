@@ -9,7 +9,7 @@ import numpy as np
 from .changes import CHANGES, Change, changed_activity
 from .errors import bias_percent, error_db, organ_error_db
 from .parts import Parts
-from .plan import COUNTS, DEFAULTS, Plan
+from .plan import COUNTS, DEFAULT, Plan
 from .rivals import RIVALS, Rivals, Setting
 from .table import Row, ScoreTable
 
@@ -62,8 +62,7 @@ def _results(plan: Plan, still: Parts, changed: Parts, counts: int, truth: _Resu
             settings = {FOR_ORGANS: for_organs[rival], FOR_CHANGE: min(RIVALS[rival], key=change_error)}
             for aim, setting in settings.items():
                 yield change, _Result(rival, of_still.curves(setting), of_changed.curves(setting), aim, setting)
-        for method in DEFAULTS:
-            yield change, stored(method)
+        yield change, stored(DEFAULT)
 
 
 def _change_error(

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from .change_tables import FOR_CHANGE
-from .plan import DEFAULT, PLAIN_DEFAULT
+from .plan import DEFAULT
 from .rivals import HYPR, LOW_RANK, SMOOTHED
 from .table import ScoreTable
 
-# Okabe and Ito's colours, which the colour-blind can tell apart, with two of Paul Tol's.
+# Okabe and Ito's colours, which the colour-blind can tell apart, with one of Paul Tol's.
 _STYLES = {
     "OSEM": ("#000000", "o"),
     "Kernel": ("#E69F00", "s"),
@@ -22,7 +22,6 @@ _STYLES = {
     SMOOTHED: ("#999999", "X"),
     HYPR: ("#CC79A7", "P"),
     LOW_RANK: ("#999933", "h"),
-    PLAIN_DEFAULT: ("#882255", "<"),
     DEFAULT: ("#0072B2", "*"),
 }
 

@@ -22,7 +22,7 @@ class Parts:
 
     A part holds `final` (x, y, scored frames) and `path` (stops, x, y, followed frames). Those of a kernel add the
     processor `seconds` that its builder took, and its `attention` maps with their `attention_facts`. Those of OSEM
-    and the defaults add the whole `series` (x, y, frames).
+    and the default add the whole `series` (x, y, frames).
 
     The scans with small changes have parts of their own in the same folder, which `changed` selects.
     """

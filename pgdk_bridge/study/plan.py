@@ -15,13 +15,7 @@ LOW_NOISE = 300_000_000
 COUNTS = (LOW_NOISE, HIGH_NOISE)
 PAPER_METHODS = ("OSEM", "Kernel", "DeepKernel", "PGDK", "itePGDK")
 DEFAULT = "Default"
-PLAIN_DEFAULT = "Default of 0.1.0"
-# The options that each is given besides the scanner's resolution.
-DEFAULTS: dict[str, dict[str, Any]] = {
-    PLAIN_DEFAULT: {"adapt": False, "temporal": False, "follow_voxel_size": False},
-    DEFAULT: {},
-}
-CHANGE_METHODS = ("OSEM", *DEFAULTS)  # those that also reconstruct the scans with small changes
+CHANGE_METHODS = ("OSEM", DEFAULT)  # those that also reconstruct the scans with small changes
 ATTENDED_TISSUES = ("grey matter", "myocardium")  # whose rows of each kernel are looked at
 SUBSETS = 10
 

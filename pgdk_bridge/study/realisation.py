@@ -18,7 +18,7 @@ from ..recon.recipe import Recipe, choose_recipe
 from ..recon.run import forward_model, kernel_job, run_recipe
 from ..simulate.scan import BLUR_MM, VOXEL_MM, simulate_scan
 from .changes import changed_activity
-from .plan import ATTENDED_TISSUES, DEFAULTS, SUBSETS, Plan
+from .plan import ATTENDED_TISSUES, DEFAULT, SUBSETS, Plan
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ class Realisation:
             image = self._osem[-1][:, :, 0]
             return {"series": image, "final": image[..., plan.scored], "path": self._osem[..., 0, plan.followed]}
         body = plan.body[..., None]
-        if name in DEFAULTS:
-            recipe = choose_recipe(self.scan, {"psf": BLUR_MM} | DEFAULTS[name])
+        if name == DEFAULT:
+            recipe = choose_recipe(self.scan, {"psf": BLUR_MM})
             image = run_recipe(self.scan, recipe, self_check=False).image[:, :, 0] * body
             return {"series": image, "final": image[..., plan.scored], "path": image[None][..., plan.followed]}
         for variant in plan.variants:

@@ -20,7 +20,7 @@ from .claims import judge_claims
 from .images import attention_figure, frames_figure, phantom_figure
 from .jobs import missing_jobs, run_jobs
 from .parts import Parts
-from .plan import ATTENDED_TISSUES, CHANGE_METHODS, DEFAULTS, HIGH_NOISE, LOW_NOISE, PAPER_METHODS, Plan
+from .plan import ATTENDED_TISSUES, CHANGE_METHODS, DEFAULT, HIGH_NOISE, LOW_NOISE, PAPER_METHODS, Plan
 from .realisation import Realisation
 from .table import ScoreTable
 from .tables import NAMES, all_images, study_tables
@@ -69,7 +69,7 @@ def _processes(threads: int | None) -> int:
 
 
 def _available_methods() -> list[str]:
-    methods = [*PAPER_METHODS, *DEFAULTS]
+    methods = [*PAPER_METHODS, DEFAULT]
     try:
         require_torch()
     except InputError as error:
@@ -81,7 +81,7 @@ def _available_methods() -> list[str]:
 def _figures(plan: Plan, parts: Parts, methods: Sequence[str], tables: dict[str, ScoreTable]) -> Iterator[Figure]:
     """The figures, in the order of `FIGURES`. Pictures are of the first realisation."""
     phantom = plan.phantom
-    kernel_methods = [name for name in methods if name not in ("OSEM", *DEFAULTS)]
+    kernel_methods = [name for name in methods if name not in ("OSEM", DEFAULT)]
     yield phantom_figure(phantom)
     maps = {name: parts.read(LOW_NOISE, 0, name)["attention"] for name in kernel_methods}
     yield attention_figure(phantom, {tissue: plan.query(tissue) for tissue in ATTENDED_TISSUES}, maps)

@@ -9,7 +9,7 @@ import numpy as np
 from ..simulate.metrics import squared_bias, variance
 from .errors import bias_percent, error_db, organ_error_db
 from .parts import Parts
-from .plan import ATTENDED_TISSUES, COUNTS, DEFAULTS, LOW_NOISE, Plan
+from .plan import ATTENDED_TISSUES, COUNTS, DEFAULT, LOW_NOISE, Plan
 from .rivals import RIVALS, SMOOTHED, Rivals, Setting, smooth
 from .table import Row, ScoreTable
 
@@ -41,16 +41,15 @@ def study_tables(plan: Plan, parts: Parts, methods: Sequence[str]) -> dict[str, 
 
 
 def all_images(plan: Plan, parts: Parts, methods: Sequence[str], counts: int) -> Iterator[tuple[str, Images]]:
-    """The images of the paper's methods, then of the rivals, then of the defaults."""
+    """The images of the paper's methods, then of the rivals, then of the default."""
     for method in methods:
-        if method not in DEFAULTS:
+        if method != DEFAULT:
             yield method, parts.stacked(counts, plan.realisations, method)
     osem = parts.stacked(counts, plan.realisations, "OSEM")
     rivals = Rivals(osem["series"], plan.phantom.frames.duration, plan.body)
     for rival in RIVALS:
         yield rival, _tuned_images(plan, rivals, rival, osem)
-    for method in DEFAULTS:
-        yield method, parts.stacked(counts, plan.realisations, method)
+    yield DEFAULT, parts.stacked(counts, plan.realisations, DEFAULT)
 
 
 def _tuned_images(plan: Plan, rivals: Rivals, rival: str, osem: Images) -> Images:

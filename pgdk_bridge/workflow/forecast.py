@@ -6,13 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..core.errors import muted_warnings
-from ..kernels.sampling import USUAL_NEIGHBOURS
 from ..readers.registry import find_reader
+from ..recon.conditions import is_2d
 from ..recon.duration import Duration, Trial, product_seconds
 from ..recon.execution.engine import Engine
 from ..recon.forward_model import ForwardModel
 from ..recon.methods import itepgdk
-from ..recon.methods.contract import is_2d
 from ..recon.recipe import Recipe
 from ..recon.settings import Settings
 from ..scans.scan import Scan
@@ -49,12 +48,10 @@ def forecast_reconstruction(model: ForwardModel, engine: Engine, *, recipe: Reci
         LOG.info("Faster: %s.", "; ".join(choices))
 
 
-def forecast_denoising(mask: np.ndarray, n_frames: int, options: dict[str, object]) -> None:
-    """The same for `denoise`, which builds the kernel of this `mask` with these `options` of `itepgd_kernel`."""
+def forecast_denoising(mask: np.ndarray, n_frames: int, chosen: itepgdk.Options) -> None:
+    """The same for `denoise`, which builds the kernel of this `mask` with the `chosen` options."""
     if not LOG.isEnabledFor(logging.INFO):
         return
-    usual = itepgdk.Options(neighbours=USUAL_NEIGHBOURS, rounds=10, reference="multiply")
-    chosen = usual.model_copy(update={name: options[name] for name in ("neighbours", "rounds") if options.get(name)})
     product = product_seconds(int(mask.sum()), chosen.neighbours or 1)
     seconds = chosen.build_cost(n_frames).products * product
     if seconds < _LONG_SECONDS:
@@ -95,7 +92,7 @@ def _provisos(engine: Engine) -> str:
 
 
 def _other_recipes(scan: Scan, recipe: Recipe) -> Iterator[tuple[str, Recipe]]:
-    if not recipe.settings.accelerate and not is_2d(scan):
+    if not recipe.settings.accelerate and not is_2d(scan.image_shape):
         with muted_warnings():
             usual = Settings().chosen_for(scan)
         schedule = {"subsets": usual.subsets, "iterations": usual.iterations, "accelerate": usual.accelerate}
@@ -115,7 +112,7 @@ def _other_choices(scan: Scan, wanted: UncertaintyOptions) -> Iterator[str]:
     path, given = scan.source or (None, {})
     reader = None if path is None else find_reader(path)
     offered = () if reader is None else reader.Options.model_fields
-    if "rebin" in offered and not given.get("rebin") and not is_2d(scan):
+    if "rebin" in offered and not given.get("rebin") and not is_2d(scan.image_shape):
         yield "--rebin ssrb, which blurs along the axis"
     if "voxel_size" in offered:
         yield "a larger --voxel-size"

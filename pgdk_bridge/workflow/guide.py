@@ -1,6 +1,5 @@
 """The option `guide`: an MR or CT image, brought onto the PET's grid."""
 
-import hashlib
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from ..core.grid import Grid
 from ..corrections.resampling import resampled
 from ..io.image import DynamicImage
 from ..io.tables.transform import read_transform
-from ..kernels.guide import Guide, air_level, checked_guide
+from ..kernels.guide import air_level, checked_guide
 from ..readers.anatomy import check_one_volume, load_anatomy
 
 _LEAST_KNOWN = 0.49  # of a voxel; one that the guide's edge cuts in half still counts
@@ -53,15 +52,6 @@ def read_guide(
     image = _as_image(guide, load_options or {})
     with about(guide if isinstance(guide, str | PathLike) else "guide"):
         return PlacedGuide(_on_grid(image, matrix, shape, grid), matrix)
-
-
-def guide_facts(guide: Guide | None) -> dict[str, Any]:
-    """What a sidecar says of the guide. Its file's name is left out, since that may be the patient's."""
-    if guide is None:
-        return {}
-    fingerprint = hashlib.sha256(np.nan_to_num(guide.values).tobytes()).hexdigest()
-    facts = {"Coverage": guide.facts["coverage"], "Strength": guide.strength, "SHA256OnGrid": fingerprint}
-    return {"AnatomicalGuide": facts}
 
 
 def _as_image(guide: Any, load_options: Mapping[str, Any]) -> Any:

@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError, noting_warnings
+from ..core.errors import InputError, noting_warnings, warn
 from ..core.files import PathName, existing_file
 from ..core.outputs import locked
+from ..core.version import VERSION
 from ..io.image import DynamicImage, read_nifti
 from ..io.options import BidsOptions
 from ..io.sidecars.bids import Dataset, read_facts
@@ -20,15 +21,7 @@ from ..scans.scan import Scan
 from .provenance import input_files, input_hashes, warn_of_changed_inputs
 from .reconstruct import reconstruct
 from .result import Result, save_result
-from .result_folder import (
-    HELD_OUT_FILE,
-    MOTION_FILE,
-    REPLICATES_FOLDER,
-    RESULT_FILES,
-    SPREAD_FILES,
-    check_result_folder,
-    files_of_run,
-)
+from .result_folder import RESULT_FILES, check_result_folder, files_of_run
 from .study_file import Study, is_study_file, read_study, reconstruct_option_sets
 from .subjects import subjects_result_folder
 
@@ -39,9 +32,6 @@ _FROM_ANY_RUN = {
     "ReconMethodParameterLabels": ["none"],
     "ReconFilterType": "none",
 }
-_NOT_BIDS = tuple(
-    f"/{name}" for name in (*RESULT_FILES, "run-*", *SPREAD_FILES, HELD_OUT_FILE, MOTION_FILE, REPLICATES_FOLDER)
-)
 
 
 def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **options: Any) -> tuple[Result, Path]:
@@ -65,9 +55,10 @@ def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **opti
         Where it was saved.
     """
     recorded_hashes = {}
+    release = None
     if is_study_file(path):
         study = read_study(existing_file(path))
-        path = study.input
+        path, release = study.input, study.release
         output = output or study.output
         # A file that a flag replaces is meant to differ.
         recorded_hashes = {
@@ -89,8 +80,13 @@ def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **opti
             locks.enter_context(locked(folder))
         else:
             folder = locks.enter_context(subjects_result_folder(dataset))
-        check_result_folder(folder, overwrite=overwrite, names=files_of_run(settings), inputs=inputs, subject=subject)
+        check_result_folder(folder, overwrite=overwrite, names=files_of_run(settings), inputs=inputs)
         with noting_warnings() as changes:
+            if release not in (None, VERSION):
+                warn(
+                    f"the run was recorded by release {release}, and this is {VERSION}. The settings that it states "
+                    "are used, but with today's method and defaults, so the image may differ"
+                )
             warn_of_changed_inputs(read, recorded_hashes)
         hashes = input_hashes(read)
         scan = _load_scan(path, options)
@@ -104,9 +100,10 @@ def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **opti
             save_result(result, folder, overwrite=overwrite)
         else:
             save_result(result, folder, overwrite=overwrite, bids=bids.given() | {"subject": subject})
+            image = read_nifti(folder / RESULT_FILES[0])
             # The replicates lie in the result folder, not beside this copy.
-            image = replace(read_nifti(folder / RESULT_FILES[0]), sidecar=result.sidecar)
-            dataset.write(image, overwrite=overwrite, ignore=_NOT_BIDS)
+            sidecar = {key: value for key, value in image.sidecar.items() if key != "Replicates"}
+            dataset.write(replace(image, sidecar=sidecar), overwrite=overwrite)
         Checkpoint(checkpoint).clear()
     return result, folder
 

@@ -12,22 +12,16 @@ from ..core.files import PathName
 from ..core.forks import check_not_forked
 from ..core.options import check_names
 from ..core.threads import limited_threads
-from ..io.images.regions import read_mask
-from ..kernels.kernel import Kernel
-from ..kernels.mask import MASK_RULES, checked_mask
-from ..kernels.temporal import temporal_facts
-from ..motion.movement import motion_facts
 from ..recon.execution.checkpoint import Checkpoint
 from ..recon.execution.device import place_scan
 from ..recon.execution.executors import workers_for
 from ..recon.execution.memory import Budget
 from ..recon.execution.resources import Resources
-from ..recon.recipe import Recipe, choose_recipe, method_that_built
+from ..recon.recipe import Recipe, choose_recipe
 from ..recon.run import run_recipe
 from ..scans.scan import Scan
 from .forecast import forecast_reconstruction
-from .guide import guide_facts, read_guide
-from .motion import read_motion
+from .inputs import with_inputs_read
 from .provenance import input_hashes
 from .result import Result
 from .study_file import reconstruct_option_sets
@@ -107,9 +101,9 @@ def reconstruct(
     kept = Checkpoint(Path(checkpoint) if checkpoint else None)
     with noting_warnings() as noted, limited_threads(resources.threads):
         asked_for = choose_recipe(scan, options)
-        recipe = _with_guide_placed(_with_files_read(asked_for, scan), scan)
-        wanted.check(scan, recipe)
         raw_data, load_options = scan.source or (None, {})
+        recipe = with_inputs_read(asked_for, len(scan.frames), load_options)
+        wanted.check(scan, recipe)
         hashes = input_hashes({"input": raw_data} | load_options | _file_names(asked_for))
         has_workers = executor is not None or resources.scheduler is not None
         kernel_memory = recipe.options.kernel_memory()
@@ -119,29 +113,27 @@ def reconstruct(
             made = run_recipe(
                 placed.scan, recipe, budget=budget, checkpoint=kept, workers=workers, before_work=forecast
             )
-            found = measure_uncertainty(
+            replicates = measure_uncertainty(
                 placed.scan, recipe, made, wanted, budget=budget, checkpoint=kept, workers=workers
             )
-        _check_mu_map(scan, made.osem)
+        _check_mu_map(scan, made.noisy)
     scatter_record = {} if scan.scatter is None else scan.scatter.record(scan.frames)
     settings = _repeatable(recipe, asked_for) | wanted.as_settings() | {"device": placed.setting}
-    steps = guide_facts(made.guide) | motion_facts(made.movement)
-    steps |= temporal_facts(made.record.get("temporal_components", 0))
     return Result(
         image=scan.place.put(made.image),
-        osem=scan.place.put(made.osem),
+        osem=scan.place.put(made.noisy),
         kernel=made.kernel,
         frames=scan.frames,
         grid=scan.grid,
         provider=scan.provider,
         projection=placed.scan.projection,
         settings=settings,
-        record=found.record | scatter_record | {"device": placed.record, "warnings": [*scan.warnings, *noted]},
-        sidecar=_sidecar(scan, recipe) | steps,
+        record=made.record | scatter_record | {"device": placed.record, "warnings": [*scan.warnings, *noted]},
+        sidecar=_sidecar(scan, recipe) | made.sidecar,
         agreement=made.agreement,
         movement=made.movement,
         source=scan.source,
-        replicates=found.replicates,
+        replicates=replicates,
         sha256=hashes,
         guide=made.guide,
     )
@@ -152,46 +144,12 @@ def _check_mu_map(scan: Scan, osem: np.ndarray) -> None:
         scan.mu_map.warn_if_beside(scan.sensitivity * (osem @ scan.exposure.astype(np.float32)), scan.grid)
 
 
-def _with_files_read(recipe: Recipe, scan: Scan) -> Recipe:
-    """The recipe with its mask as an image, unless it names a rule, its kernel as a `Kernel`, and its poses read."""
-    if recipe.mask is not None:
-        recipe = recipe.replacing(mask=_read_mask(recipe.mask, scan))
-    if recipe.given_kernel is not None:
-        kernel = _read_kernel(recipe.given_kernel)
-        recipe = recipe.replacing(kernel=kernel, method=method_that_built(kernel))
-    settings = recipe.settings
-    motion = read_motion(settings.motion, settings.motion_reference, scan.grid, len(scan.frames), scan.frames)
-    return recipe.replacing(motion=motion)
-
-
-def _with_guide_placed(recipe: Recipe, scan: Scan) -> Recipe:
-    _, load_options = scan.source or (None, {})
-    placed = read_guide(recipe.guide, recipe.guide_transform, scan.image_shape, scan.grid, load_options)
-    return recipe if placed is None else recipe.replacing(guide=placed.values, guide_transform=placed.transform)
-
-
 def _repeatable(recipe: Recipe, asked_for: Recipe) -> dict[str, Any]:
     """The keywords that repeat the run. A guide that is no file is kept as it lies on the grid, and needs no moving."""
     settings = recipe.as_dict() | _file_names(asked_for)
     if isinstance(settings.get("guide"), np.ndarray):
         settings.pop("guide_transform", None)
     return settings
-
-
-def _read_mask(mask: Any, scan: Scan) -> Any:
-    if isinstance(mask, str) and mask in MASK_RULES:
-        return mask
-    if isinstance(mask, str | PathLike):
-        return read_mask(mask, scan.image_shape, None if scan.grid is None else scan.grid.affine)
-    return checked_mask(mask, scan.image_shape)
-
-
-def _read_kernel(kernel: Any) -> Kernel:
-    if isinstance(kernel, str | PathLike):
-        return Kernel.load(kernel)
-    if not isinstance(kernel, Kernel):
-        raise InputError(f"kernel must be a Kernel or the name of its file, found {type(kernel).__name__}")
-    return kernel
 
 
 def _file_names(recipe: Recipe) -> dict[str, Any]:

@@ -29,6 +29,7 @@ from ..operators.providers import candidates
 from ..operators.providers.interface import Unavailable
 from ..recon.replicates import standard_deviation
 from .provenance import input_files, named_files
+from .reporting import write_report
 from .result_folder import (
     FRAMES_FILE,
     GUIDE_FILE,
@@ -39,7 +40,7 @@ from .result_folder import (
     REPLICATES_FOLDER,
     SPREAD_FILES,
     check_result_folder,
-    earlier_run,
+    earlier_files,
     files_of_run,
     replicate_file,
 )
@@ -117,6 +118,11 @@ class Result:
         """
         return None if self.movement is None else self.movement.corrected_poses
 
+    @property
+    def noisy(self) -> Array:
+        """`osem`, under the name that it has in a `Denoised`."""
+        return self.osem
+
     def __repr__(self) -> str:
         return f"Result({self.settings['method']}, {tuple(self.image.shape)})"
 
@@ -141,15 +147,15 @@ def save_result(result: Result, folder: Path, *, overwrite: bool, bids: Mapping[
     names = files_of_run(result.settings)
     grid = result.grid or _made_up_grid(result)
     with locked(folder):
-        check_result_folder(folder, overwrite=overwrite, names=names, inputs=inputs, subject=options.get("subject"))
-        earlier = earlier_run(folder).files
+        check_result_folder(folder, overwrite=overwrite, names=names, inputs=inputs)
+        earlier = earlier_files(folder)
         # What this run read stays as it is, such as the mask of the run that it repeats.
         still_needed = [name for name in earlier if is_among(folder / name, inputs.values())]
         with staged(folder, replaces=set(earlier).difference(still_needed)) as stage:
             study = _study(result, options, stage, grid)
             of_options = [folder / file.name for file in stage.iterdir()]
             check_replaceable(of_options, overwrite=overwrite, inputs=inputs.values(), written_before=earlier)
-            _write_images(result, stage, grid)
+            _write_images(result, write_report(stage / "report.html", result, study), stage, grid)
             if result.kernel is not None and not is_among(folder / KERNEL_FILE, inputs.values()):
                 result.kernel.save(stage / KERNEL_FILE)
             movement = result.movement
@@ -157,17 +163,15 @@ def save_result(result: Result, folder: Path, *, overwrite: bool, bids: Mapping[
                 write_poses(stage / MOTION_FILE, movement.poses, result.frames, movement.distances)
             if "held_out" in result.record:
                 _write_held_out(stage / HELD_OUT_FILE, result.frames, result.record["held_out"]["frames"])
-            _write_report(result, stage / "report.html", study)
             written = [file.relative_to(stage).as_posix() for file in stage.rglob("*") if file.is_file()]
             files = sorted({*written, *still_needed, "run.yaml"})
             write_yaml(stage / "run.yaml", study | {"sha256": result.sha256, "files": files})
 
 
-def _write_images(result: Result, stage: Path, grid: Grid) -> None:
+def _write_images(result: Result, sidecar: dict[str, Any], stage: Path, grid: Grid) -> None:
     def volumes(images: Array) -> np.ndarray:
         return to_numpy(images).reshape(*grid.volume_shape, -1)
 
-    sidecar = result.sidecar
     if result.replicates is not None:
         count = {"Replicates": len(result.replicates)}
         sidecar = sidecar | count
@@ -185,17 +189,6 @@ def _write_held_out(path: Path, frames: Frames, scores: Mapping[str, list[float]
     columns = {"frame": range(len(frames)), "frame_start": frames.start, "frame_duration": frames.duration, **scores}
     rows = ("\t".join(f"{value:.12g}" for value in row) for row in zip(*columns.values(), strict=True))
     path.write_text("\n".join(["\t".join(columns), *rows]) + "\n", encoding="utf-8")
-
-
-def _write_report(result: Result, path: Path, study: dict[str, Any]) -> None:
-    try:
-        from ..report.page import report_page  # Matplotlib is slow to import
-
-        page = report_page(result, study)
-    except Exception as error:  # no fault in a picture may cost hours of reconstruction
-        warn(f"the result is saved without report.html, which could not be made: {error!r}")
-    else:
-        path.write_text(page, encoding="utf-8", errors="replace")
 
 
 def _made_up_grid(result: Result) -> Grid:

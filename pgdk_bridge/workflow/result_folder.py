@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +25,6 @@ REPLICATES_FOLDER = "replicates"
 _FIXED_NAMES = (*RESULT_FILES, MASK_FILE, GUIDE_FILE, FRAMES_FILE, *SPREAD_FILES, HELD_OUT_FILE, MOTION_FILE)
 
 
-@dataclass(frozen=True)
-class EarlierRun:
-    """The result that a folder holds: the names of its files, and the BIDS subject that its record names, if any."""
-
-    files: tuple[str, ...] = ()
-    subject: str | None = None
-
-
 def replicate_file(number: int) -> str:
     """The name of a replicate's image within the result folder."""
     return f"{REPLICATES_FOLDER}/replicate-{number:03d}.nii.gz"
@@ -55,21 +46,14 @@ def files_of_run(settings: Mapping[str, Any]) -> list[str]:
     return names
 
 
-def earlier_run(folder: Path) -> EarlierRun:
-    """What the folder's run.yaml says. Without one that this package wrote, the folder holds no result."""
+def earlier_files(folder: Path) -> list[str]:
+    """The files that the folder's run.yaml lists. Without such a list, the folder holds no result to replace."""
     try:
-        study = read_yaml(folder / "run.yaml")
+        listed = read_yaml(folder / "run.yaml").get("files")
     except (InputError, OSError):
-        return EarlierRun()
-    versions = study.get("versions")
-    if not isinstance(versions, dict) or "pgdk-bridge" not in versions:
-        return EarlierRun()
-    listed = study.get("files")
-    if not isinstance(listed, list):  # release 0.1.0 did not list its files
-        listed = [*files_of_run({"method": str(study.get("method"))}), study.get("mask"), study.get("frames")]
+        return []
     # A record that was edited must not be able to have any other file removed.
-    files = tuple(name for name in map(str, listed) if _is_name_of_a_result(name))
-    return EarlierRun(files, str(study["subject"]) if study.get("subject") else None)
+    return [name for name in map(str, listed) if _is_name_of_a_result(name)] if isinstance(listed, list) else []
 
 
 def check_result_folder(
@@ -78,7 +62,6 @@ def check_result_folder(
     overwrite: bool,
     names: Collection[str] = RESULT_FILES,
     inputs: Mapping[str, Path] | None = None,
-    subject: str | None = None,
 ) -> None:
     """Refuse a folder that cannot be written, or in which anything but an earlier result would be replaced.
 
@@ -92,19 +75,11 @@ def check_result_folder(
         The files that the run writes.
     inputs
         The files that it reads, by option. The folder's own kernel.npz and motion.tsv, if given, simply stay there.
-    subject
-        The BIDS subject of the run, if it has one.
     """
     folder = Path(folder)
     inputs = inputs or {}
     if folder.is_file():
         raise InputError(f"{folder}: this is a file, but the result is a folder")
-    earlier = earlier_run(folder)
-    if earlier.subject not in (None, subject):
-        raise InputError(
-            f"{folder} holds the result of the BIDS subject {earlier.subject}; "
-            "choose another folder, or name the subject with --bids --subject"
-        )
     if is_among(folder / KERNEL_FILE, [inputs.get("kernel")]):
         names = [name for name in names if name != KERNEL_FILE]
     if is_among(folder / MOTION_FILE, [inputs.get("motion")]):
@@ -114,7 +89,7 @@ def check_result_folder(
         [folder / name for name in names],
         overwrite=overwrite,
         inputs=inputs.values(),
-        written_before=[Path(name).name for name in earlier.files],
+        written_before=[Path(name).name for name in earlier_files(folder)],
     )
 
 

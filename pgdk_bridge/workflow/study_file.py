@@ -15,7 +15,6 @@ from ..io.dicom.finding import is_dicom_folder
 from ..io.options import BidsOptions
 from ..io.yaml_file import read_yaml
 from ..readers.registry import find_reader, reader_option_sets
-from ..recon.recipe import steps_left_out
 from ..recon.settings import option_sets
 from .uncertainty import UncertaintyOptions
 
@@ -30,13 +29,14 @@ _LONGEST_NAME = 255
 class Study:
     """The raw data, the result folder if the file names one, and the options by their keyword names.
 
-    `sha256` has the hashes of the files that were read by the run which the file records, if it records one.
+    If the file records a run, `sha256` has the hashes of that run's inputs, and `release` the version that made it.
     """
 
     input: Path
     output: Path | None
     options: dict[str, Any]
     sha256: dict[str, str]
+    release: str | None
 
 
 def is_study_file(path: Path) -> bool:
@@ -71,13 +71,11 @@ def read_study(path: Path) -> Study:
     folder = path.parent
     with about(path):
         if len(content) < len(written):
-            raise InputError("a key stands twice, once with hyphens and once with underscores")
+            raise InputError("duplicate key, once with hyphens and once with underscores")
         version = str(content.pop("format_version", 1))
         check_version(int(version) if version.isdecimal() else version, FORMAT_VERSION)
         option_names = dict.fromkeys(name for each in study_option_sets() for name in each.model_fields)
         check_names(content, ["input", "output", *option_names, *RECORD_KEYS])
-        if "record" in content:  # a run.yaml that names no device is of release 0.1.0, which ran on the CPU
-            content.setdefault("device", "cpu")
         raw_data = _named_file(content, "input", folder)
         output = None
         if content.get("output") not in (None, ""):
@@ -85,11 +83,9 @@ def read_study(path: Path) -> Study:
         hashes = content.get("sha256") or {}
         if not isinstance(hashes, dict):
             raise InputError(f"sha256 must list a hash for each file, as run.yaml does, found {str(hashes)[:40]!r}")
-        options = _read_options(content, raw_data, folder)
-        is_past_run = "versions" in content or "record" in content
-        if is_past_run:
-            options |= steps_left_out(options)
-        return Study(raw_data, output, options, hashes)
+        versions = content.get("versions")
+        release = versions.get("pgdk-bridge") if isinstance(versions, dict) else None
+        return Study(raw_data, output, _read_options(content, raw_data, folder), hashes, release and str(release))
 
 
 def _named_file(content: dict[str, Any], key: str, folder: Path) -> Path:

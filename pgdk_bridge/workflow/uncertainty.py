@@ -1,7 +1,5 @@
 """The options that repeat a reconstruction to tell how far to trust it, and the steps that they add."""
 
-import time
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,9 +11,9 @@ from ..recon.execution.checkpoint import Checkpoint
 from ..recon.execution.memory import Budget
 from ..recon.execution.workers import Workers
 from ..recon.held_out import compare_on_held_out_counts
+from ..recon.pipeline import Outcome, timed
 from ..recon.recipe import Recipe
 from ..recon.replicates import Repeat, check_room_for_replicates, make_replicates
-from ..recon.run import Reconstruction
 from ..scans.scan import Scan
 
 _USUAL_SHARE = 0.2
@@ -70,43 +68,33 @@ class UncertaintyOptions(Options):
             )
 
 
-@dataclass(frozen=True)
-class Uncertainty:
-    """The replicates, or None, and the run's record with what these steps add to it."""
-
-    replicates: np.ndarray | None
-    record: dict[str, Any]
-
-
 def measure_uncertainty(
     scan: Scan,
     recipe: Recipe,
-    made: Reconstruction,
+    made: Outcome,
     options: UncertaintyOptions,
     *,
     budget: Budget,
     checkpoint: Checkpoint,
     workers: Workers,
-) -> Uncertainty:
-    """Take the steps that `options` ask for, after `run_recipe` has `made` the result with the other arguments."""
+) -> np.ndarray | None:
+    """Take the steps that `options` ask for, and add them to the record of the run that `made` the result.
+
+    Returns the replicates, if any are asked for.
+    """
     if not options.as_settings():
-        return Uncertainty(None, made.record)
+        return None
     repeat = Repeat(scan.for_run(store_weights=budget.fits(scan)), recipe, _budget_beside(made, recipe, budget))
-    seconds = dict(made.record["seconds"])
-    record = made.record | {"seconds": seconds}
     if options.held_out_share:
-        start = time.perf_counter()
-        record["held_out"] = compare_on_held_out_counts(repeat, options.held_out_share, checkpoint, workers)
-        seconds["held_out"] = round(time.perf_counter() - start, 2)
-    replicates = None
-    if options.replicates:
-        start = time.perf_counter()
-        replicates = make_replicates(repeat, options.replicates, checkpoint, workers)
-        seconds["replicates"] = round(time.perf_counter() - start, 2)
-    return Uncertainty(replicates, record)
+        with timed(made.record, "held_out"):
+            made.record["held_out"] = compare_on_held_out_counts(repeat, options.held_out_share, checkpoint, workers)
+    if not options.replicates:
+        return None
+    with timed(made.record, "replicates"):
+        return make_replicates(repeat, options.replicates, checkpoint, workers)
 
 
-def _budget_beside(made: Reconstruction, recipe: Recipe, budget: Budget) -> Budget:
+def _budget_beside(made: Outcome, recipe: Recipe, budget: Budget) -> Budget:
     """The result and its kernel stay in memory while the job is repeated."""
     kernel_bytes = recipe.options.kernel_memory().finished * made.record.get("mask_voxels", 0)
-    return Budget(budget.limit - made.image.nbytes - made.osem.nbytes - kernel_bytes)
+    return Budget(budget.limit - made.image.nbytes - made.noisy.nbytes - kernel_bytes)

@@ -12,10 +12,8 @@ from scipy.io import loadmat
 from scipy.spatial.transform import Rotation
 
 import pgdk_bridge as pb
-from pgdk_bridge.io.image import DynamicImage
 from pgdk_bridge.kernels import itepgd
 from pgdk_bridge.report import page
-from pgdk_bridge.workflow import denoise as library
 
 N = 12
 AFFINE = np.diag([2.0, 2.0, 3.0, 1.0])
@@ -43,7 +41,7 @@ def error(image, inside=BODY):
 
 
 def in_memory(affine=AFFINE, **options):
-    return library.denoise(DynamicImage(NOISY, affine), rounds=3, **options).image.data.copy()
+    return pb.denoise(pb.DynamicImage(NOISY, affine), rounds=3, **options).image
 
 
 def sidecar_without_the_denoising(image):
@@ -59,7 +57,7 @@ def _draw_equal_results_once():
     drawn = {}
 
     def pictures(run):
-        content = pickle.dumps((replace(run.result, sidecar={}, record={}), run.unit))
+        content = pickle.dumps((replace(run.result, sidecar={}, record={}, inputs=(), source=None), run.unit))
         if content not in drawn:
             drawn[content] = draw(run)
         return drawn[content]

@@ -81,18 +81,24 @@ def test_every_released_file_opens_whole(releases):
             CHECKS[path.name](path)
 
 
-def test_a_released_run_is_repeated(releases, pgdk, tmp_path):
+def test_a_released_run_is_repeated_with_its_settings_by_todays_method(releases, pgdk, tmp_path):
     for release in releases:
         first = release / "result"
         again = tmp_path / release.name
         done = pgdk("reconstruct", first / "run.yaml", "-o", again)
         assert done.code == 0, done.err
-
-        for name in ("pet.nii.gz", "osem.nii.gz"):
-            then, now = (nibabel.load(folder / name) for folder in (first, again))
-            assert relative_error(now.get_fdata(), then.get_fdata()) < 0.02
-            assert_allclose(now.affine, then.affine)
-
         then, now = (yaml.safe_load((folder / "run.yaml").read_text("utf-8")) for folder in (first, again))
-        settings = then.keys() - {"format_version", "input", "provider", "versions", "record"}
-        assert {name: now[name] for name in settings} == {name: then[name] for name in settings}
+        (warning,) = (text for text in now["record"]["warnings"] if "release" in text)
+        assert f"release {release.name}, and this is {pb.__version__}" in warning and warning in done.err
+
+        stated = then.keys() - {"format_version", "input", "provider", "versions", "record"}
+        assert {name: now[name] for name in stated} == {name: then[name] for name in stated}
+        today = pb.reconstruct(
+            pb.load(release / "scan.npz"), **{key: then[key] for key in stated - {"sha256", "files"}}
+        )
+        assert_array_equal(pb.load(again / "pet.nii.gz").data, today.image)
+        assert today.settings["adapt"] and today.settings["temporal"]
+        assert relative_error(today.osem, pb.load(first / "osem.nii.gz").data) < 0.02
+        assert_allclose(today.grid.affine, pb.load(first / "pet.nii.gz").affine)
+
+        assert "release" not in pgdk("reconstruct", again / "run.yaml", "-o", again, "--overwrite").err

@@ -166,7 +166,7 @@ def test_denoise_warns_and_realigns(pgdk, tmp_path, no_report):
     assert "motion" in str(caught[0].message)
 
     flags = ["--rounds", 2, "--neighbours", 20, "-o", tmp_path / "out.nii", "--overwrite", "--motion"]
-    expected = denoise(DynamicImage(counted(TRUTH), PLANE.affine), **SMALL_KERNEL).image.data
+    expected = denoise(DynamicImage(counted(TRUTH), PLANE.affine), **SMALL_KERNEL).image
     for motion in ("estimate", tmp_path / "out_motion.tsv"):
         assert pgdk("denoise", tmp_path / "pet.nii", *flags, motion).code == 0
         image = nib.load(tmp_path / "out.nii").get_fdata()
@@ -179,7 +179,7 @@ def test_what_left_the_field_of_view_is_zero_and_named():
     poses = poses_from({8: pose((4 * PLANE.voxel_size[0], 0, 0))})
     frames = counted(head(PLANE, poses))[:32]
     with pytest.warns(pb.InputWarning, match="out of the field of view in frames 8 to 11"):
-        image = denoise(DynamicImage(frames, PLANE.affine), motion=poses, **SMALL_KERNEL).image.data
+        image = denoise(DynamicImage(frames, PLANE.affine), motion=poses, **SMALL_KERNEL).image
     assert not image[28:, :, :, 8:].any()
     assert image[28:, :, :, :8].mean() == pytest.approx(TRUTH[28:32, :, :, :8].mean(), rel=0.05)
     assert image[26:28, :, :, 8:].mean() == pytest.approx(TRUTH[26:28, :, :, 8:].mean(), rel=0.05)

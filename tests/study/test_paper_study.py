@@ -38,12 +38,11 @@ def few_settings():
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory, few_settings):
-    """The folder and the tables. The defaults are cut short too, once they are seen to be asked for as they stand."""
+    """The folder and the tables. The default is cut short too, once it is seen to be asked for as it stands."""
     pytest.importorskip("torch")
 
     def short_default(scan, recipe, self_check):
-        steps = {} if recipe.temporal else {"adapt": False, "temporal": False, "follow_voxel_size": False}
-        assert recipe == choose_recipe(scan, {"psf": 1.5} | steps)
+        assert recipe == choose_recipe(scan, {"psf": 1.5})
         return run_recipe(scan, recipe.replacing(iterations=1, neighbours=8, rounds=1), self_check=self_check)
 
     folder = tmp_path_factory.mktemp("study")
@@ -79,8 +78,8 @@ def test_every_table_and_figure_is_written(study):
     assert {path.name for path in folder.iterdir() if path.is_file()} == set(run.FILES)
     assert all(imread(path).std() > 0.05 for path in folder.glob("*.png"))
     errors = read_tsv(folder / "mse.tsv")
-    others = ["Smoothed OSEM", "HYPR-LR", "Low rank", "Default of 0.1.0", "Default"]
-    assert errors.distinct("method") == [*PAPER_METHODS, *others] and len(errors) == 10 * 2 * 2 * 6
+    others = ["Smoothed OSEM", "HYPR-LR", "Low rank", "Default"]
+    assert errors.distinct("method") == [*PAPER_METHODS, *others] and len(errors) == 9 * 2 * 2 * 6
     changes = read_tsv(folder / "changes.tsv")
     assert changes.distinct("method") == ["OSEM", *others]
     assert (changes.where(method="OSEM").column("shown_percent").astype(float) > 20).all()

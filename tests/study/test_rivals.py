@@ -9,7 +9,7 @@ from pgdk_bridge.study.change_tables import change_tables
 from pgdk_bridge.study.changes import CHANGES, changed_activity
 from pgdk_bridge.study.errors import bias_percent
 from pgdk_bridge.study.parts import Parts
-from pgdk_bridge.study.plan import COUNTS, DEFAULT, FULL, PLAIN_DEFAULT, Plan
+from pgdk_bridge.study.plan import COUNTS, DEFAULT, FULL, Plan
 from pgdk_bridge.study.rivals import HYPR, LOW_RANK, SMOOTHED, Rivals, Setting
 
 DURATIONS = np.array([10.0, 10, 20, 60, 60, 300, 300])
@@ -95,7 +95,7 @@ def test_the_share_shown_is_that_of_the_stored_images(tmp_path, monkeypatch):
     parts = Parts(tmp_path, plan)
     changed_parts = Parts(tmp_path, plan, changed=True)
     parts.folder.mkdir()
-    for method, shares in ("OSEM", (1, 1)), (PLAIN_DEFAULT, (0.4, 0.6)), (DEFAULT, (0.9, 0.9)):
+    for method, shares in ("OSEM", (1, 1)), (DEFAULT, (0.4, 0.6)):
         for counts in COUNTS:
             for index, share in enumerate(shares):
                 parts.write(counts, index, method, {"series": still + 0.01})
@@ -104,11 +104,11 @@ def test_the_share_shown_is_that_of_the_stored_images(tmp_path, monkeypatch):
 
     for change in CHANGES:
         table = tables["changes"].where(counts=COUNTS[0], change=change.name)
-        for method, percent in ("OSEM", 100), (PLAIN_DEFAULT, 50), (DEFAULT, 90), (LOW_RANK, 100):
+        for method, percent in ("OSEM", 100), (DEFAULT, 50), (LOW_RANK, 100):
             np.testing.assert_allclose(table.where(method=method).column("shown_percent"), percent, atol=0.1)
-        assert table.one("standard_error_percent", method=PLAIN_DEFAULT) == pytest.approx(10, abs=0.01)
+        assert table.one("standard_error_percent", method=DEFAULT) == pytest.approx(10, abs=0.01)
         region = change.region(plan.phantom)
         kept = 100 * blurred(region, 0.75)[region].mean()
         assert table.one("shown_percent", method=SMOOTHED, tuned_for="change") == pytest.approx(kept, abs=1)
-    curve = tables["change_curves"].where(counts=COUNTS[0], change="washout", method=PLAIN_DEFAULT)
+    curve = tables["change_curves"].where(counts=COUNTS[0], change="washout", method=DEFAULT)
     np.testing.assert_allclose(curve.column("change_percent"), [0] * 3 + [-20] * 6, atol=0.01)

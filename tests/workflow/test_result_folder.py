@@ -61,11 +61,6 @@ def record(folder):
     return yaml.safe_load((folder / "run.yaml").read_text("utf-8"))
 
 
-def as_of_first_release(folder):
-    later = ("files", "sha256", "bids", "bids_facts", "subject")
-    (folder / "run.yaml").write_text(yaml.safe_dump({k: v for k, v in record(folder).items() if k not in later}))
-
-
 @contextmanager
 def locked_by_another_run(*outputs):
     with ThreadPoolExecutor(1) as thread:
@@ -131,13 +126,13 @@ def test_an_edited_list_of_files_removes_nothing_else(pgdk, scan, tmp_path):
     assert (out / "notes.txt").exists() and (tmp_path / "outside.txt").exists()
 
 
-def test_a_folder_of_the_first_release_is_overwritten(pgdk, shared, tmp_path):
-    shutil.copytree(shared / "data/released/0.1.0", tmp_path / "old")
-    out = tmp_path / "old/result"
-    out.chmod(0o755)
-    (tmp_path / "old").chmod(0o755)
-    assert pgdk("reconstruct", out / "run.yaml", "-o", out, *OSEM, "--overwrite").code == 0
-    assert record(out)["method"] == "osem" and not (out / "kernel.npz").exists()
+def test_a_record_that_lists_no_files_has_none_replaced(pgdk, scan, tmp_path):
+    out = tmp_path / "out"
+    pgdk("reconstruct", scan, "-o", out, *OSEM)
+    (out / "run.yaml").write_text(yaml.safe_dump({key: value for key, value in record(out).items() if key != "files"}))
+    before = contents(out)
+    assert "no earlier result" in pgdk("reconstruct", scan, "-o", out, *OSEM, "--overwrite").err
+    assert contents(out) == before
 
 
 def test_simulate_does_not_replace_a_measured_scan(pgdk, scan, tmp_path):
@@ -146,13 +141,10 @@ def test_simulate_does_not_replace_a_measured_scan(pgdk, scan, tmp_path):
     assert "no earlier result" in pgdk("simulate", "--inveon", "mouse", "-o", tmp_path, "--overwrite").err
 
 
-@pytest.mark.parametrize("first_release", [False, True])
-def test_a_second_subject_is_added_and_each_replaces_only_its_own(pgdk, bids, scan, tmp_path, first_release):
+def test_a_second_subject_is_added_and_each_replaces_only_its_own(pgdk, bids, tmp_path):
     root = tmp_path / "set"
     second = root / "derivatives/pgdk-bridge/sub-b"
     assert bids("a").code == 0
-    if first_release:
-        as_of_first_release(root)
     of_first = contents(root)
     assert bids("b", counts=2e5).code == 0
     assert "--overwrite" in bids("b").err
@@ -163,8 +155,8 @@ def test_a_second_subject_is_added_and_each_replaces_only_its_own(pgdk, bids, sc
 
     of_second = contents(second)
     assert bids("a", "--overwrite", "--seed", 7).code == 0
-    assert record(root)["seed"] == 7 and contents(second) == of_second
-    assert "BIDS subject a" in pgdk("reconstruct", scan, "-o", root, *OSEM, "--overwrite").err
+    assert record(second.with_name("sub-a"))["seed"] == 7 and contents(second) == of_second
+    assert {path.name for path in root.iterdir()} == {"dataset_description.json", "derivatives", "sub-a", "sub-b"}
 
     assert pgdk("reconstruct", second / "run.yaml", "-o", tmp_path / "again").code == 0
     repeated = pb.load(tmp_path / "again/sub-b/pet/sub-b_pet.nii.gz")

@@ -82,7 +82,7 @@ REFUSED = {
     "input: a.npz\npsf: .nan": "psf is",
     "input: a.npz\nneighbors: 5": "did you mean 'neighbours'",
     "input: a.npz\npsf: 1\npsf: 2": "'psf' stands twice",
-    "input: a.npz\ngroup-size: 3\ngroup_size: 4": "stands twice",
+    "input: a.npz\ngroup-size: 3\ngroup_size: 4": "duplicate key",
     "input: a.npz\npsf:1.5\nseed: 1": "space after the colon in 'psf:1.5'",
     "input: a.npz\nmask: [a, b]": "mask must be one word or the name of a file",
     "input: a.npz\nformat_version: 2": "upgrade",

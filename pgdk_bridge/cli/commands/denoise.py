@@ -4,33 +4,14 @@ from typing import Annotated, Any
 import typer
 
 from ...readers.registry import reader_option_names, reader_option_sets
+from ...recon.recipe import DENOISING_OPTIONS
 from ...recon.settings import option_sets
 from ..flags import Overwrite, with_flags
-
-_OPTIONS = (
-    "preset",
-    "neighbours",
-    "group_size",
-    "rounds",
-    "window",
-    "max_window",
-    "refine",
-    "adapt",
-    "temporal",
-    "follow_voxel_size",
-    "mask",
-    "motion",
-    "motion_reference",
-    "seed",
-    "threads",
-    "guide",
-    "guide_transform",
-)
 
 
 def build_command() -> Any:
     """The command, with the flags of itePGDK and those that the readers offer for it."""
-    names = [*_OPTIONS, *reader_option_names("denoise")]
+    names = [*DENOISING_OPTIONS, *reader_option_names("denoise")]
     return with_flags(*option_sets(), *reader_option_sets(), only=names)(_denoise)
 
 
@@ -55,15 +36,16 @@ def _denoise(
 
     Example: pgdk denoise pet.nii.gz -o denoised.nii.gz --save-kernel K.npz
     """
-    from ...workflow.denoise_job import denoise_files, report_path
+    from ...workflow.denoise_job import denoise_files
+    from ...workflow.denoised import report_path
     from ...workflow.jobs import reconstruction_settings
 
-    settings = reconstruction_settings({name: value for name, value in options.items() if name in _OPTIONS})
-    load_options = {name: value for name, value in options.items() if name not in _OPTIONS}
+    settings = reconstruction_settings({name: value for name, value in options.items() if name in DENOISING_OPTIONS})
+    load_options = {name: value for name, value in options.items() if name not in DENOISING_OPTIONS}
     denoised = denoise_files(
         images, output, kernel_file=save_kernel, overwrite=overwrite, settings=settings, load_options=load_options
     )
-    typer.echo(f"The mask has {denoised.kernel.settings['mask_voxels']} of {denoised.image.data[..., 0].size} voxels")
+    typer.echo(f"The mask has {denoised.kernel.settings['mask_voxels']} of {denoised.image[..., 0].size} voxels")
     if denoised.movement is not None and denoised.movement.source is not None:
         typer.echo(denoised.movement.correction())
     typer.echo(f"Wrote {output}")

@@ -23,8 +23,7 @@ _INNER_FOLDER = "checkpoint-of-repeat"
 _ROUNDS_FOLDER = re.compile(r"checkpoint-rounds-[0-9a-f]{32}")
 # Every file holds the token of the run that wrote it under this key.
 _RUN_KEY = "pgdk_run"
-# Release 0.1.0 wrote its files without a token.
-_FILES_WITHOUT_TOKEN = re.compile(r"checkpoint-(kernel|(osem|kem|composite|thinned)-\d+)\.npz|\.pgdk-partial-\w+")
+_HALF_WRITTEN = re.compile(r"\.pgdk-partial-\w+")
 _UNREADABLE = (OSError, ValueError, EOFError, zipfile.BadZipFile)
 
 
@@ -151,7 +150,7 @@ class Checkpoint:
 
 
 def _is_checkpoint_file(path: Path) -> bool:
-    if _FILES_WITHOUT_TOKEN.fullmatch(path.name) or _ROUNDS_FOLDER.fullmatch(path.name):
+    if _HALF_WRITTEN.fullmatch(path.name) or _ROUNDS_FOLDER.fullmatch(path.name):
         return True
     if not path.match("checkpoint-*.npz"):
         return False

@@ -7,9 +7,10 @@ import numpy as np
 from ...core.options import option
 from ...scans.events import EventScan
 from ...scans.scan import Scan
+from ..conditions import Conditions, is_2d
 from ..execution.memory import Budget
 from ..motion import in_one_pose, poses_in
-from .contract import BuildCost, Conditions, KernelJob, NeighbourOptions, is_2d, with_two_axes
+from .contract import BuildCost, KernelJob, NeighbourOptions, with_two_axes
 
 # The share of the counts in the noisy composites.
 THINNING = 0.1
@@ -24,8 +25,8 @@ class CompositeOptions(NeighbourOptions):
 
     def defaults(self, conditions: Conditions) -> dict[str, Any]:
         composites = 6
-        if conditions.paper and is_2d(conditions.scan):
-            frames = conditions.scan.frames
+        frames = conditions.frames
+        if conditions.paper and is_2d(conditions.shape) and frames is not None:
             scan_length = frames.end[-1] - frames.start[0]
             composites = max(round(scan_length / _PAPERS_COMPOSITE_S), 1)
         return super().defaults(conditions) | {"composites": composites}
@@ -55,7 +56,7 @@ class LearntOptions(CompositeOptions):
 
     def defaults(self, conditions: Conditions) -> dict[str, Any]:
         defaults = super().defaults(conditions)
-        if conditions.paper and is_2d(conditions.scan):
+        if conditions.paper and is_2d(conditions.shape):
             defaults["window"] = 0
         return defaults
 

@@ -8,15 +8,15 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ...core.checks import squeezed
 from ...core.errors import warn
 from ...core.options import Options, option
 from ...kernels.guide import Guide
 from ...kernels.itepgd import checked_windows
 from ...kernels.kernel import Kernel
 from ...kernels.presets import resolve_preset
-from ...kernels.sampling import Sampling, sampling_of
+from ...kernels.sampling import sampling_of
 from ...scans.scan import Scan
+from ..conditions import Conditions
 from ..execution.engine import Engine
 from ..execution.memory import NO_KERNEL, Budget, KernelMemory, Step
 from ..forward_model import ForwardModel
@@ -26,24 +26,6 @@ from ..motion import osem_in_one_pose
 ASSESSING_GUIDE = Step(per_mask_voxel=300, per_image_voxel=160)
 CHECKING_RESULT = Step(per_mask_voxel=100, of_mask=9, of_box=4)
 CHECKING_RESULT_AND_KERNEL = Step(per_mask_voxel=100, of_mask=15, of_box=4, of_image=1)
-
-
-@dataclass(frozen=True)
-class Conditions:
-    """What a method's defaults may depend on: the scan, whether the paper's preset is asked for, and the psf in mm."""
-
-    scan: Scan
-    paper: bool
-    psf: float
-
-    @property
-    def voxel_keywords(self) -> dict[str, Any]:
-        """What builders are told about the voxels; nothing if the projector has no grid."""
-        return {} if self.scan.grid is None else {"voxel_size": self.scan.grid.voxel_size, "resolution": self.psf}
-
-    @property
-    def sampling(self) -> Sampling:
-        return sampling_of(self.scan.image_shape, **self.voxel_keywords)
 
 
 class BuildCost(NamedTuple):
@@ -70,8 +52,6 @@ class MethodOptions(Options):
 
     # The options whose default depends on `--preset`.
     GOVERNED_BY_PRESET: ClassVar[tuple[str, ...]] = ()
-    # For each option that was added after a release, the value that repeats a run from before it.
-    BEFORE_IT_EXISTED: ClassVar[dict[str, Any]] = {}
 
     def defaults(self, conditions: Conditions) -> dict[str, Any]:
         """The value of each option that was left out."""
@@ -95,7 +75,6 @@ class NeighbourOptions(MethodOptions):
     """The options of a method in which each voxel of a mask draws on neighbours within a window."""
 
     GOVERNED_BY_PRESET: ClassVar[tuple[str, ...]] = ("window", "mask", "follow_voxel_size")
-    BEFORE_IT_EXISTED: ClassVar[dict[str, Any]] = {"follow_voxel_size": False}
 
     neighbours: int | None = option(
         "Voxels that each voxel draws on. Default: 100, fewer for coarse voxels.", "N", ge=1
@@ -116,7 +95,7 @@ class NeighbourOptions(MethodOptions):
 
     def defaults(self, conditions: Conditions) -> dict[str, Any]:
         follows = not conditions.paper if self.follow_voxel_size is None else self.follow_voxel_size
-        sampling = conditions.sampling if follows else sampling_of(conditions.scan.image_shape)
+        sampling = conditions.sampling if follows else sampling_of(conditions.shape)
         return {
             "neighbours": sampling.neighbours,
             "window": sampling.window,
@@ -190,12 +169,7 @@ class KernelJob(Generic[OwnOptions]):
     @cached_property
     def builder_keywords(self) -> dict[str, Any]:
         """What this package's builders are told about the image."""
-        keywords = {"mask": self.mask, "spatial_ndim": max(self.mask.ndim, 2)}
-        if getattr(self.options, "follow_voxel_size", False) and self.mask.ndim > 1:
-            keywords |= self.conditions.voxel_keywords
-        if self.guide is not None:
-            keywords["guide"] = self.guide
-        return keywords
+        return builder_keywords(self.options, self.conditions, self.mask, self.guide)
 
     def osem_of(self, scan: Scan, *, label: str, stage: str) -> np.ndarray:
         """The frames by OSEM of a scan that was derived from this one. They are checkpointed as `stage`.
@@ -213,8 +187,14 @@ class Method(Protocol):
     build_kernel: Callable[[KernelJob[Any]], Kernel] | None  # None for a method without a kernel
 
 
-def is_2d(scan: Scan) -> bool:
-    return len(squeezed(scan.image_shape)) < 3
+def builder_keywords(
+    options: MethodOptions, conditions: Conditions, mask: np.ndarray, guide: Guide | None
+) -> dict[str, Any]:
+    """The keywords on the image that all of this package's builders take."""
+    keywords = {"mask": mask, "spatial_ndim": max(mask.ndim, 2), "guide": guide}
+    if getattr(options, "follow_voxel_size", False) and mask.ndim > 1:
+        keywords |= conditions.voxel_keywords
+    return keywords
 
 
 def with_two_axes(images: np.ndarray) -> np.ndarray:

@@ -13,8 +13,9 @@ from ...kernels.kernel import Kernel
 from ...kernels.presets import resolve_preset
 from ...kernels.sampling import AUTO
 from ...scans.scan import Scan
+from ..conditions import Conditions
 from ..execution.memory import Budget, KernelMemory, Step
-from .contract import CHECKING_RESULT, BuildCost, Conditions, KernelJob, NeighbourOptions, with_two_axes
+from .contract import CHECKING_RESULT, BuildCost, KernelJob, NeighbourOptions, with_two_axes
 
 TITLE = "itePGDK"
 _NOT_OF_THE_BUILDER = ("reference_updates", "follow_voxel_size", "temporal", "guide", "guide_transform")
@@ -37,10 +38,6 @@ class Options(NeighbourOptions):
         "adapt",
         "temporal",
     )
-    BEFORE_IT_EXISTED: ClassVar[dict[str, Any]] = NeighbourOptions.BEFORE_IT_EXISTED | {
-        "adapt": False,
-        "temporal": False,
-    }
 
     group_size: int | None = option("Frames per group in itePGDK. Default: 4.", "N", ge=3)
     rounds: int | None = option("Rounds of itePGDK. Default: 10.", "N", ge=1)
@@ -73,6 +70,10 @@ class Options(NeighbourOptions):
             "adapt": refine,
             "temporal": refine,
         }
+
+    def of_builder(self) -> dict[str, Any]:
+        """The options that `itepgd_kernel` takes as they are."""
+        return {name: value for name, value in self.given().items() if name not in _NOT_OF_THE_BUILDER}
 
     def check(self, scan: Scan, budget: Budget) -> None:
         super().check(scan, budget)
@@ -108,7 +109,7 @@ class Options(NeighbourOptions):
 
 def build_kernel(job: KernelJob[Options], after_round: Callable[[Kernel], None] | None = None) -> Kernel:
     """`after_round` sees the kernel of each round whose reference is reconstructed."""
-    keywords = {name: value for name, value in job.options.given().items() if name not in _NOT_OF_THE_BUILDER}
+    keywords = job.options.of_builder()
     reference_updates = job.options.reference_updates or 1
 
     def kem(kernel: Kernel) -> np.ndarray:

@@ -1,0 +1,166 @@
+"""The steps from noisy frames y to the result, for raw data and for images alike.
+
+    motion, realign   y in one pose
+    guide             an MR or CT image, compared with y
+    kernel            K, learnt from y
+    apply             x = K alpha by EM from raw data, or x = K y from an image
+    temporal          x, denoised in time
+    check             x, tested against y
+
+`postfilter` runs the last two on the x of a user's own pipeline.
+"""
+
+import hashlib
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..kernels.agreement import Agreement, check_agreement
+from ..kernels.guide import Guide, assess_guide
+from ..kernels.kernel import Kernel
+from ..kernels.temporal import denoise_in_time, temporal_facts
+from ..motion.alignment import Alignment
+from ..motion.movement import Movement, find_movement, motion_facts
+from .conditions import Conditions
+from .recipe import Recipe
+
+
+class FrameSource(ABC):
+    """Raw data or an image: the steps in which the two differ. Frames have the shape (*image_shape, n_frames)."""
+
+    noisy_name: str  # what messages call the noisy frames
+    apply_name: str  # what the record calls the step that applies the kernel
+
+    @abstractmethod
+    def realign(self, noisy: np.ndarray, movement: Movement) -> Alignment:
+        """The noisy frames in one pose."""
+
+    @abstractmethod
+    def learn_kernel(self, noisy: np.ndarray, guide: Guide | None) -> Kernel:
+        """K, from the realigned frames."""
+
+    @abstractmethod
+    def apply(self, kernel: Kernel, noisy: np.ndarray) -> np.ndarray:
+        """The frames, denoised in space."""
+
+    @abstractmethod
+    def measured(self, noisy: np.ndarray) -> np.ndarray:
+        """A mask of the voxels that hold data."""
+
+
+@dataclass
+class Outcome:
+    """What the steps have made so far. `image` and `noisy` are activity on the host, (*image_shape, n_frames).
+
+    `record` goes to run.yaml, with the seconds that each step took.
+    """
+
+    image: np.ndarray
+    noisy: np.ndarray
+    record: dict[str, Any] = field(default_factory=dict)
+    kernel: Kernel | None = None
+    guide: Guide | None = None
+    movement: Movement | None = None
+    agreement: Agreement | None = None
+
+    @property
+    def sidecar(self) -> dict[str, Any]:
+        """What the image's sidecar says of the steps."""
+        components = self.record.get("temporal_components", 0)
+        return _guide_facts(self.guide) | motion_facts(self.movement) | temporal_facts(components)
+
+
+def run_pipeline(
+    noisy: np.ndarray, source: FrameSource, recipe: Recipe, record: dict[str, Any], *, self_check: bool = True
+) -> Outcome:
+    """Take the steps that `recipe` asks for, and add them to `record`.
+
+    The recipe holds its mask, kernel, guide and poses themselves, not the names of their files. `self_check` looks for
+    motion and tests the result against the noisy frames, and warns of either. It does not change the image.
+    """
+    settings, conditions = recipe.settings, recipe.conditions
+    alignment = Alignment(noisy, None)
+    if self_check or settings.motion is not None:
+        with timed(record, "motion"):
+            movement = find_movement(noisy, conditions.grid, settings.motion, settings.motion_reference)
+        alignment = Alignment(noisy, movement)
+        if movement.source is not None:
+            with timed(record, "realign"):
+                alignment = source.realign(noisy, movement)
+    noisy = alignment.frames
+    if alignment.movement is not None:
+        record |= alignment.movement.record()
+    if recipe.method.build_kernel is None:
+        noisy = alignment.as_seen(noisy)
+        return Outcome(noisy, noisy, record, movement=alignment.movement)
+
+    guide = None
+    if recipe.guide is not None:
+        with timed(record, "guide"):
+            guide = assess_guide(
+                recipe.guide,
+                noisy,
+                affine=conditions.affine,
+                transform=recipe.guide_transform,
+                **conditions.voxel_keywords,
+            )
+        record["guide"] = guide.facts
+
+    kernel = recipe.given_kernel
+    if kernel is None:
+        with timed(record, "kernel"):
+            kernel = source.learn_kernel(noisy, guide)
+        kernel.in_shape = kernel.out_shape = conditions.shape
+        kernel.affine = conditions.affine
+    mask = kernel.mask.reshape(conditions.shape)
+    record["mask_voxels"] = int(mask.sum())
+
+    with timed(record, source.apply_name):
+        made = Outcome(source.apply(kernel, noisy), noisy, record, kernel, guide, alignment.movement)
+    made.image, made.noisy = alignment.as_seen(made.image), alignment.as_seen(noisy)
+    mask = alignment.always_seen(mask & source.measured(made.noisy))
+    if recipe.temporal:
+        temporal_step(made, mask, conditions)
+    if self_check:
+        # A kernel that was adapted to these frames has had this test, and erases only what it is meant to.
+        is_adapted = recipe.given_kernel is None and kernel.settings.get("adapt")
+        check_step(made, mask, conditions, source.noisy_name, kernel=None if is_adapted else kernel)
+    return made
+
+
+def temporal_step(made: Outcome, mask: np.ndarray, conditions: Conditions) -> None:
+    """Denoise the image in time, within `mask`."""
+    with timed(made.record, "temporal"):
+        made.image, made.record["temporal_components"] = denoise_in_time(made.image, mask, conditions.sampling)
+
+
+def check_step(
+    made: Outcome, mask: np.ndarray, conditions: Conditions, noisy_name: str, *, kernel: Kernel | None = None
+) -> None:
+    """Test the image against the noisy frames within `mask`, and warn of each significant difference."""
+    with timed(made.record, "check"):
+        made.agreement = check_agreement(made.noisy, made.image, mask, conditions.sampling, kernel=kernel)
+    if made.agreement is not None:
+        made.agreement.warn(noisy_name, conditions.affine)
+
+
+@contextmanager
+def timed(record: dict[str, Any], step: str) -> Iterator[None]:
+    """Enter the seconds that the block takes in a run's record."""
+    start = time.perf_counter()
+    yield
+    record.setdefault("seconds", {})[step] = round(time.perf_counter() - start, 2)
+
+
+def _guide_facts(guide: Guide | None) -> dict[str, Any]:
+    """What a sidecar says of the guide. Its file's name is left out, since that may be the patient's."""
+    if guide is None:
+        return {}
+    fingerprint = hashlib.sha256(np.nan_to_num(guide.values).tobytes()).hexdigest()
+    facts = {"Coverage": guide.facts["coverage"], "Strength": guide.strength, "SHA256OnGrid": fingerprint}
+    return {"AnatomicalGuide": facts}

@@ -1,0 +1,135 @@
+"""What a denoising gives, and its files."""
+
+import platform
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array, to_numpy
+from ..core.errors import warn
+from ..core.files import PathName, staged
+from ..core.frames import Frames
+from ..core.grid import Grid
+from ..core.outputs import check_replaceable, is_among, locked
+from ..core.version import VERSION
+from ..io.image import DynamicImage, sidecar_path, write_nifti
+from ..io.outputs import check_image_output
+from ..io.tables.poses import write_poses
+from ..kernels.agreement import Agreement
+from ..kernels.guide import Guide
+from ..kernels.kernel import Kernel
+from ..motion.movement import Movement
+from .reporting import write_report
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Denoised:
+    """What `denoise` returns.
+
+    Attributes
+    ----------
+    image
+        The denoised frames, in the shape and the unit of the input.
+    noisy
+        The input frames, realigned if motion was corrected.
+    kernel
+        The kernel that multiplied them. The temporal step is no part of it.
+    frames
+        The timing in seconds; None if the input has none.
+    grid
+        Where the voxels are; None for an array without `voxel_size`.
+    settings
+        Every setting that was used.
+    record
+        The seconds that each step took, and the warnings.
+    sidecar
+        The input's PET-BIDS facts, and what was done to it.
+    agreement
+        Where the image differs most from the input; None if there are too few frames to test it.
+    guide
+        The MR or CT image as the report shows it, with `values` on the image's grid; None if there was none.
+    movement
+        The poses that were found or given, corrected or not, as the report shows them. See `motion`.
+    source
+        The input as it was given, whose affine and space the saved image gets.
+    inputs
+        The files that were read, as far as they are known. `save` never replaces them.
+    """
+
+    image: Array
+    noisy: Array
+    kernel: Kernel
+    frames: Frames | None
+    grid: Grid | None
+    settings: dict[str, Any]
+    record: dict[str, Any]
+    sidecar: dict[str, Any]
+    agreement: Agreement | None
+    guide: Guide | None
+    movement: Movement | None
+    source: DynamicImage
+    inputs: tuple[Path, ...] = ()
+
+    @property
+    def motion(self) -> np.ndarray | None:
+        """The poses that were corrected, of shape (n_frames, 4, 4), as in `Result.motion`; None if there are none."""
+        return None if self.movement is None else self.movement.corrected_poses
+
+    def __repr__(self) -> str:
+        return f"Denoised({tuple(self.image.shape)})"
+
+    def save(self, path: PathName, *, overwrite: bool = False) -> None:
+        """Write the files of `pgdk denoise`: the image, its sidecar, its report, and the poses that were corrected.
+
+        Parameters
+        ----------
+        path
+            The image, such as "denoised.nii.gz". The other files are named after it.
+        overwrite
+            Whether to replace an earlier result of that name.
+        """
+        save_denoised(self, Path(path), overwrite=overwrite)
+
+
+def save_denoised(result: Denoised, path: Path, *, overwrite: bool, input_name: str | None = None) -> None:
+    """`Denoised.save`. The report's title has the `input_name`."""
+    report, poses = report_path(path), motion_path(path)
+    with locked(path):
+        check_outputs(path, overwrite=overwrite, inputs=result.inputs, has_poses=result.motion is not None)
+        if result.grid is None:
+            warn("the voxel size is not known, so the image is saved with 1 mm voxels; give denoise a voxel_size")
+        with staged(path.parent, replaces=[report.name]) as stage:
+            versions = {"pgdk-bridge": VERSION, "python": platform.python_version()}
+            study = {"input": input_name, **result.settings, "versions": versions}
+            sidecar = write_report(stage / report.name, result, study)
+            data = to_numpy(result.image).reshape(result.source.data.shape)
+            write_nifti(stage / path.name, replace(result.source, data=data, sidecar=sidecar))
+            if is_among(poses, result.inputs):
+                return
+            if result.movement is not None and result.motion is not None:
+                write_poses(stage / poses.name, result.motion, result.frames, result.movement.distances)
+            elif path.exists() and poses.exists():
+                warn(f"{poses} belongs to the image that was replaced, not to this one")
+
+
+def check_outputs(path: Path, *, overwrite: bool, inputs: Sequence[Path], has_poses: bool) -> None:
+    """Refuse to save as `path` if that would replace anything but an earlier result of that name."""
+    check_image_output(path, overwrite=overwrite, inputs=inputs)
+    beside = [report_path(path)]
+    if has_poses and not is_among(motion_path(path), inputs):
+        beside.append(motion_path(path))
+    earlier = [file.name for file in beside] if path.exists() else []
+    check_replaceable(beside, overwrite=overwrite, written_before=earlier)
+
+
+def report_path(image: Path) -> Path:
+    """denoised.nii.gz has the report denoised_report.html."""
+    return image.with_name(f"{sidecar_path(image).stem}_report.html")
+
+
+def motion_path(image: Path) -> Path:
+    """denoised.nii.gz has its poses in denoised_motion.tsv."""
+    return image.with_name(f"{sidecar_path(image).stem}_motion.tsv")

@@ -1,0 +1,65 @@
+"""The options that name files or hold arrays: the mask, the kernel, the poses and the guide."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import InputError
+from ..core.frames import Frames
+from ..core.grid import Grid, middle_of
+from ..io.images.regions import read_mask
+from ..io.tables.poses import read_poses
+from ..kernels.kernel import Kernel
+from ..kernels.mask import MASK_RULES, checked_mask
+from ..motion.movement import ESTIMATE, check_motion
+from ..recon.conditions import Conditions
+from ..recon.recipe import Recipe, method_that_built
+from .guide import read_guide
+
+NO_CORRECTION = "none"
+MOTION_WORDS = (ESTIMATE, NO_CORRECTION)
+
+
+def with_inputs_read(recipe: Recipe, n_frames: int, load_options: Mapping[str, Any] | None = None) -> Recipe:
+    """The recipe with those options read, checked, and on the image's grid. `load_options` are the PET's."""
+    settings, conditions = recipe.settings, recipe.conditions
+    if recipe.mask is not None:
+        recipe = recipe.replacing(mask=mask_from(recipe.mask, conditions))
+    if recipe.given_kernel is not None:
+        kernel = _kernel_from(recipe.given_kernel)
+        recipe = recipe.replacing(kernel=kernel, method=method_that_built(kernel))
+    motion = _motion_from(settings.motion, settings.motion_reference, conditions.grid, n_frames, conditions.frames)
+    recipe = recipe.replacing(motion=motion)
+    placed = read_guide(recipe.guide, recipe.guide_transform, conditions.shape, conditions.grid, load_options)
+    return recipe if placed is None else recipe.replacing(guide=placed.values, guide_transform=placed.transform)
+
+
+def mask_from(mask: Any, conditions: Conditions) -> Any:
+    """The name of a rule as it is, and a file or an array as a boolean image."""
+    if isinstance(mask, str) and mask in MASK_RULES:
+        return mask
+    if isinstance(mask, str | PathLike):
+        return read_mask(mask, conditions.shape, conditions.affine)
+    return checked_mask(mask, conditions.shape)
+
+
+def _kernel_from(kernel: Any) -> Kernel:
+    if isinstance(kernel, str | PathLike):
+        return Kernel.load(kernel)
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"kernel must be a Kernel or the name of its file, found {type(kernel).__name__}")
+    return kernel
+
+
+def _motion_from(given: Any, reference: int | None, grid: Grid | None, n_frames: int, frames: Frames | None) -> Any:
+    """None, "estimate", or the poses (n_frames, 4, 4) of a file or an array, checked against the image."""
+    asked = given
+    if isinstance(given, str) and given in MOTION_WORDS:
+        asked = ESTIMATE if given == ESTIMATE else None
+    elif isinstance(given, str) and given.isalpha() and not Path(given).exists():
+        raise InputError(f"motion is {given[:80]!r}, but it must be {ESTIMATE!r}, {NO_CORRECTION!r} or a file of poses")
+    elif given is not None and grid is not None:
+        asked = read_poses(given, n_frames, frames, middle_of(grid))
+    check_motion(asked, reference, grid, n_frames)
+    return asked

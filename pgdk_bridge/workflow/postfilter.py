@@ -1,0 +1,107 @@
+"""The steps after EM, for the image of a user's own reconstruction."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.checks import same_grid
+from ..core.errors import InputError
+from ..kernels.agreement import FEWEST_FRAMES, Agreement
+from ..kernels.features import checked_frames, grid_for, place_of
+from ..kernels.mask import foreground
+from ..recon.conditions import Conditions
+from ..recon.pipeline import Outcome, check_step, temporal_step
+from .inputs import mask_from
+
+_NOISY_NAME = "the noisy image"
+
+
+def postfilter(
+    image: Array, noisy: Array, *, voxel_size: Any = None, mask: Any = None, resolution: float | None = None
+) -> Array:
+    """Do to x = K alpha what `reconstruct` does after EM: denoise it in time, and test it against the noisy frames.
+
+    Each voxel's curve is fitted with the principal components of all curves, and moves towards that fit where its
+    own data are weak and do not contradict it. With under 8 frames the image stays as it is. Each place that differs
+    from `noisy` by more than noise draws a warning, as in `check_agreement`.
+
+    Parameters
+    ----------
+    image : array of shape (*image_shape, n_frames), or image from `load`
+        The result of EM with the kernel, `K(alpha)`, as activity. It is not changed.
+    noisy : array of the same shape, or image from `load`
+        The frames without a kernel, which K was learnt from, in the same unit.
+    voxel_size : float, one per axis, Grid or projector, optional
+        In mm. A loaded image brings its own.
+    mask : array of shape image_shape, path, "robust" or "otsu", optional
+        The voxels to work on. Give `K.mask` if the kernel did not have the default, "robust".
+    resolution : float, optional
+        The FWHM in mm of the resolution model in your projector, if it has one.
+
+    Returns
+    -------
+    array
+        In the shape, the unit and the array library of `image`.
+
+    Examples
+    --------
+    >>> K = itepgd_kernel(noisy, voxel_size=2.0)  # doctest: +SKIP
+    >>> image = postfilter(K(mlem(as_operator(projector) @ K)), noisy, voxel_size=2.0)  # doctest: +SKIP
+    """
+    made, inside, conditions = _checked(image, noisy, voxel_size, mask, resolution)
+    made.image = made.image.copy()  # with few frames, the step returns what it was given
+    temporal_step(made, inside, conditions)
+    check_step(made, inside, conditions, _NOISY_NAME)
+    return place_of(image).put(made.image)
+
+
+def check_agreement(
+    image: Array, noisy: Array, *, voxel_size: Any = None, mask: Any = None, resolution: float | None = None
+) -> Agreement:
+    """Test whether denoised frames have lost or changed something that the noisy ones show.
+
+    The residual noisy - image is averaged over a few voxels and over runs of frames, and divided by its standard
+    deviation. A place is significant, and draws a warning, where it is 6.5 standard deviations (more in large images)
+    and 20% of the image.
+
+    Parameters
+    ----------
+    image : array of shape (*image_shape, n_frames), or image from `load`
+        The denoised frames, by any method.
+    noisy : array of the same shape, or image from `load`
+        The frames before denoising, in the same unit.
+    voxel_size, mask, resolution : optional
+        As for `postfilter`.
+
+    Returns
+    -------
+    Agreement
+        Its list `significant` is empty if the two agree.
+    """
+    made, inside, conditions = _checked(image, noisy, voxel_size, mask, resolution)
+    check_step(made, inside, conditions, _NOISY_NAME)
+    if made.agreement is None:
+        raise InputError(
+            f"the noise cannot be measured: that takes {FEWEST_FRAMES} frames that are not empty, and twice as many "
+            f"voxels in the mask as frames. There are {made.noisy.shape[-1]} frames and {inside.sum()} voxels"
+        )
+    return made.agreement
+
+
+def _checked(
+    image: Any, noisy: Any, voxel_size: Any, mask: Any, resolution: float | None
+) -> tuple[Outcome, np.ndarray, Conditions]:
+    """The arguments as the pipeline's steps take them."""
+    values = checked_frames("image", image, None, is_dynamic=True)
+    noisy_values = checked_frames("noisy", noisy, None, is_dynamic=True)
+    shape = values.shape[:-1]
+    if not same_grid(noisy_values.shape, values.shape):
+        raise InputError(f"noisy must have the image's shape {values.shape}, found {noisy_values.shape}")
+    noisy_values = noisy_values.reshape(values.shape)
+    grid = grid_for(noisy, grid_for(image, voxel_size, shape), shape)
+    if grid is None and resolution is not None:
+        raise InputError("resolution is in mm, so it needs voxel_size")
+    conditions = Conditions(shape, grid, None, psf=resolution or 0.0)
+    inside = foreground(noisy_values, mask_from("robust" if mask is None else mask, conditions))
+    return Outcome(values, noisy_values), inside & noisy_values.any(-1), conditions
