@@ -11,7 +11,6 @@ from ..core.files import about
 from .text import read_text
 
 MAX_CHARACTERS = 1_000_000
-MAX_NESTING = 10
 # Editors put tabs and no-break spaces where YAML allows only spaces: at a line's ends, and after : , or -.
 _ODD_SPACE = re.compile(r"(?:^|(?<=[:,-]))[ \t\u00a0]+|(?<![ \t\u00a0])[ \t\u00a0]++(?=#|$)", re.MULTILINE)
 _CURLY_QUOTES = re.compile("[\u201c\u201e\u2018](.*)[\u201d\u201c\u2019]")
@@ -20,25 +19,18 @@ _CURLY_QUOTES = re.compile("[\u201c\u201e\u2018](.*)[\u201d\u201c\u2019]")
 class _Loader(yaml.SafeLoader):
     """Leaves numbers and dates as text for the option sets to read: YAML 1.1 would take 010 for 8 and 1:30 for 90."""
 
-    depth = 0
-
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):
             raise InputError("YAML aliases (*name) are not read; write the value out")
         if tag := self.peek_event().tag:
             raise InputError(f"YAML tags are not read, found {tag!r}; write plain values")
-        self.depth += 1
-        if self.depth > MAX_NESTING:
-            raise InputError(f"nested deeper than the limit of {MAX_NESTING} levels")
-        node = super().compose_node(parent, index)
-        self.depth -= 1
-        return node
+        return super().compose_node(parent, index)
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
         seen = set()
         for key, _ in node.value:
             if str(key.value) in seen:
-                raise InputError(f"the key {key.value!r} stands twice (again in line {key.start_mark.line + 1})")
+                raise InputError(f"duplicate key {key.value!r} in line {key.start_mark.line + 1}")
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
@@ -64,6 +56,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
             raise InputError(f"longer than the limit of {MAX_CHARACTERS} characters")
         try:
             content = yaml.load(_ODD_SPACE.sub(lambda found: " " * len(found[0].expandtabs(4)), text), _Loader)
+        except RecursionError:
+            raise InputError("nested too many levels deep") from None
         except yaml.YAMLError as error:
             raise InputError(_syntax_message(error, text)) from None
         if not isinstance(content, dict):

@@ -81,7 +81,7 @@ REFUSED = {
     "input: a.npz\npsf: yes": "no yes-or-no option",
     "input: a.npz\npsf: .nan": "psf is",
     "input: a.npz\nneighbors: 5": "did you mean 'neighbours'",
-    "input: a.npz\npsf: 1\npsf: 2": "'psf' stands twice",
+    "input: a.npz\npsf: 1\npsf: 2": "duplicate key 'psf'",
     "input: a.npz\ngroup-size: 3\ngroup_size: 4": "duplicate key",
     "input: a.npz\npsf:1.5\nseed: 1": "space after the colon in 'psf:1.5'",
     "input: a.npz\nmask: [a, b]": "mask must be one word or the name of a file",
@@ -94,7 +94,7 @@ REFUSED = {
     "input: D:\\data\\a.npz": "on a Windows machine",
     "input: !!bool maybe": "tags are not read",
     "input: &a [x, x]\noutput: [*a, *a]": "aliases",
-    "input: " + "[" * 50_000: "limit of 10 levels",
+    "input: " + "[" * 50_000: "too many levels",
     "#" * (MAX_CHARACTERS + 1): "limit of 1000000 characters",
 }
 
