@@ -79,8 +79,8 @@ def test_the_references_example(tmp_path, monkeypatch):
     assert found["after"] < found["before"] and (tmp_path / "result/report.html").exists()
 
 
-def test_the_reader_and_the_method_of_the_architecture_page_work(install_part, tmp_path):
-    reader, method = re.findall(r"```python\n(.*?)```", (DOCS / "architecture.md").read_text("utf-8"), re.DOTALL)[:2]
+def test_the_reader_and_the_method_of_the_plugins_page_work(install_part, tmp_path):
+    reader, method = re.findall(r"```python\n(.*?)```", (DOCS / "plugins.md").read_text("utf-8"), re.DOTALL)[:2]
     install_part("pgdk_bridge.readers", "numpy", reader)
     install_part("pgdk_bridge.methods", "late", method)
     np.save(tmp_path / "image.npy", np.ones((2, 3, 4, 5), np.float32))
