@@ -20,7 +20,9 @@ def with_totals_kept(
     brightness
         Anything that orders the rows from dim to bright, of shape (rows,).
     """
-    change = _change_for(_classes_of(brightness), before - after, adjustable)
+    # A class that is mostly fixed, such as the blood at its peak, would load all that it lacks onto its few other
+    # voxels. No voxel needs more back than the step took from any.
+    change = np.minimum(_change_for(_classes_of(brightness), before - after, adjustable), np.abs(before - after).max(0))
     # No gain may make activity negative, so some classes fall short. The frame's total is then put right as a whole.
     whole = np.ones((len(before), 1), np.float32)
     return after + change + _change_for(whole, before - after - change, adjustable + change)
