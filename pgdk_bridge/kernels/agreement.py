@@ -117,7 +117,7 @@ class Agreement:
             )
 
 
-def check_agreement(
+def measure_agreement(
     data: np.ndarray, result: np.ndarray, mask: np.ndarray, sampling: Sampling, *, kernel: Kernel | None = None
 ) -> Agreement | None:
     """Test denoised frames against the noisy ones.

@@ -7,45 +7,49 @@ import numpy as np
 
 from ..core.checks import numbers, same_grid, whole_number
 from ..core.errors import InputError
-from .features import checked_window, deviations, with_frames_last
-from .guide import Guide, guide_settings
+from .features import checked_frames, checked_window, deviations, voxel_size_for, with_frames_last
+from .guide import Guide, as_guide, guide_settings
 from .guide_weights import guide_rows
 from .kernel import Kernel
 from .mask import foreground
 from .neighbours import nearest_neighbours
 from .region import KernelRows, Region
-from .sampling import Sampling, or_default
+from .sampling import or_default, sampling_of
 
 
 @dataclass(frozen=True)
 class Neighbourhood:
     """The neighbours that composite frames give, and all that a builder needs to weigh them."""
 
+    composites: np.ndarray  # (*image_shape, composites), checked
     region: Region
     features: np.ndarray  # (voxels, composites), each composite at unit standard deviation
     neighbours: np.ndarray  # (rows, neighbours), padded with -1
     settings: dict[str, Any]  # the checked `neighbours` and `window`
+    guide: Guide | None
 
-    def kernel(self, weights: np.ndarray, settings: dict[str, Any], guide: Guide | None) -> Kernel:
-        """The kernel with these `weights` of the neighbours, after the `guide` has had its say."""
-        guide_rows(self.region, KernelRows(self.neighbours, weights), guide)
-        return self.region.kernel(self.neighbours, weights, settings | guide_settings(guide))
+    def kernel(self, weights: np.ndarray, method: str, **settings: Any) -> Kernel:
+        """The kernel with these `weights` of the neighbours, times those of the guide."""
+        guide_rows(self.region, KernelRows(self.neighbours, weights), self.guide)
+        record = {"method": method, **self.settings, **settings, **guide_settings(self.guide)}
+        return self.region.kernel(self.neighbours, weights, record)
 
 
 def composite_neighbourhood(
-    composites: np.ndarray, neighbours: Any, window: Any, mask: Any, sampling: Sampling
+    given: Any, neighbours: Any, window: Any, mask: Any, spatial_ndim: Any, voxel_size: Any, resolution: Any, guide: Any
 ) -> Neighbourhood:
-    """Find each foreground voxel's nearest neighbours by its composite frames, which all count the same.
-
-    `composites` come from `checked_frames`. The other arguments are the builder's own, and are checked here.
-    """
+    """Check a builder's arguments, and find each foreground voxel's nearest neighbours by the `given` composites."""
+    composites = checked_frames("composites", given, spatial_ndim, usually_few=True)
+    voxel_size = voxel_size_for(given, voxel_size, composites.shape[:-1])
+    sampling = sampling_of(composites.shape[:-1], voxel_size, resolution)
+    guide = as_guide(guide, composites, voxel_size, resolution)
     n_neighbours = whole_number("neighbours", or_default(neighbours, sampling.neighbours), minimum=1)
     window = checked_window("window", or_default(window, sampling.window))
     region = Region(foreground(composites, mask), window, sampling)
     features = (region.crop(composites) / deviations(composites)).astype(np.float32)
     one_group = np.arange(features.shape[1])[None]
     nearest = nearest_neighbours(region, features, one_group, window, n_neighbours)
-    return Neighbourhood(region, features, nearest, {"neighbours": n_neighbours, "window": window})
+    return Neighbourhood(composites, region, features, nearest, {"neighbours": n_neighbours, "window": window}, guide)
 
 
 def checked_noisy(noisy: Any, composites: np.ndarray) -> np.ndarray:

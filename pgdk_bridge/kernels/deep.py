@@ -9,10 +9,8 @@ from ..core.arrays import Array
 from ..core.checks import squeezed, whole_number
 from ..core.errors import InputError
 from .composites import checked_noisy, composite_neighbourhood
-from .features import checked_frames, voxel_size_for
-from .guide import as_guide
 from .kernel import Kernel
-from .sampling import AUTO, sampling_of
+from .sampling import AUTO
 
 
 def deep_kernel(
@@ -76,15 +74,11 @@ def deep_kernel(
     torch = require_torch()
     from .deep_training import train_weights
 
-    given, composites = composites, checked_frames("composites", composites, spatial_ndim, usually_few=True)
-    voxel_size = voxel_size_for(given, voxel_size, composites.shape[:-1])
-    noisy = checked_noisy(noisy, composites)
     steps = whole_number("steps", steps, minimum=1)
     seed = whole_number("seed", seed, minimum=0)
     device = _checked_device(torch, device)
-    sampling = sampling_of(composites.shape[:-1], voxel_size, resolution)
-    guide = as_guide(guide, composites, voxel_size, resolution)
-    near = composite_neighbourhood(composites, neighbours, window, mask, sampling)
+    near = composite_neighbourhood(composites, neighbours, window, mask, spatial_ndim, voxel_size, resolution, guide)
+    composites, noisy = near.composites, checked_noisy(noisy, near.composites)
     region = near.region
 
     # The U-Net sees only the box around the voxels that some row draws on, so voxels are numbered anew.
@@ -104,8 +98,7 @@ def deep_kernel(
         seed=seed,
         device=device,
     )
-    settings = {"method": "deepkernel", **near.settings, "steps": steps, "seed": seed, "device": str(device)}
-    return near.kernel(weights, settings, guide)
+    return near.kernel(weights, "deepkernel", steps=steps, seed=seed, device=str(device))
 
 
 def require_torch() -> ModuleType:

@@ -9,10 +9,8 @@ from ..core.arrays import Array
 from ..core.checks import numbers
 from ..core.errors import InputError
 from .composites import composite_neighbourhood
-from .features import checked_frames, voxel_size_for
-from .guide import as_guide
 from .kernel import Kernel
-from .sampling import AUTO, sampling_of
+from .sampling import AUTO
 
 
 def gaussian_kernel(
@@ -67,15 +65,10 @@ def gaussian_kernel(
     With each composite at unit deviation and D^2 the mean squared difference of two voxels, a neighbour weighs
     exp(-D^2 / (2 sigma^2)). Weights under `threshold` are dropped, and each row is scaled to sum to 1.
     """
-    given, composites = composites, checked_frames("composites", composites, spatial_ndim, usually_few=True)
-    voxel_size = voxel_size_for(given, voxel_size, composites.shape[:-1])
     sigma, threshold = numbers("sigma and threshold", [sigma, threshold], dtype=np.float64).tolist()
     if sigma <= 0 or not 0 <= threshold <= 1:
         raise InputError(f"sigma must be positive and threshold from 0 to 1, found {sigma} and {threshold}")
-    sampling = sampling_of(composites.shape[:-1], voxel_size, resolution)
-    guide = as_guide(guide, composites, voxel_size, resolution)
-    near = composite_neighbourhood(composites, neighbours, window, mask, sampling)
+    near = composite_neighbourhood(composites, neighbours, window, mask, spatial_ndim, voxel_size, resolution, guide)
     weights = gaussian_weights(near.region.rows, near.neighbours, near.features, sigma, threshold)
     weights /= weights.sum(1, keepdims=True)
-    settings = {"method": "kernel", **near.settings, "sigma": sigma, "threshold": threshold}
-    return near.kernel(weights, settings, guide)
+    return near.kernel(weights, "kernel", sigma=sigma, threshold=threshold)

@@ -7,10 +7,8 @@ import numpy as np
 from ..compiled.simplex import fit_weights
 from ..core.arrays import Array
 from .composites import checked_noisy, composite_neighbourhood
-from .features import checked_frames, voxel_size_for
-from .guide import as_guide
 from .kernel import Kernel
-from .sampling import AUTO, sampling_of
+from .sampling import AUTO
 
 
 def pgd_kernel(
@@ -62,12 +60,8 @@ def pgd_kernel(
     With z the composites, row j minimises |z_j - sum_i K_ji noisy_i|^2 over its neighbours i, with K_ji >= 0 and
     sum_i K_ji = 1. It is found by projected gradient descent.
     """
-    given, composites = composites, checked_frames("composites", composites, spatial_ndim, usually_few=True)
-    voxel_size = voxel_size_for(given, voxel_size, composites.shape[:-1])
-    noisy = checked_noisy(noisy, composites)
-    sampling = sampling_of(composites.shape[:-1], voxel_size, resolution)
-    guide = as_guide(guide, composites, voxel_size, resolution)
-    near = composite_neighbourhood(composites, neighbours, window, mask, sampling)
+    near = composite_neighbourhood(composites, neighbours, window, mask, spatial_ndim, voxel_size, resolution, guide)
+    composites, noisy = near.composites, checked_noisy(noisy, near.composites)
     region = near.region
     unit = np.abs(composites).max()
     reference = region.crop(composites) / unit
@@ -75,4 +69,4 @@ def pgd_kernel(
     one_group = np.arange(composites.shape[-1])[None]
     weights = np.empty(near.neighbours.shape, np.float32)
     fit_weights(region.rows, near.neighbours, reference, noisy_features, one_group, weights)
-    return near.kernel(weights, {"method": "pgdk", **near.settings}, guide)
+    return near.kernel(weights, "pgdk")

@@ -1,6 +1,7 @@
 """What the rounds of itePGDK share: the settings, the noisy frames, and the memory that they work in."""
 
 import hashlib
+import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -79,7 +80,7 @@ class Workspace:
     def identity(self) -> str:
         """A hash of all that the rounds depend on, so that no build takes those of another."""
         region = self.region
-        digest = hashlib.sha256(repr((VERSION, self.settings, region.shape, self.noisy.shape)).encode())
+        digest = hashlib.sha256(json.dumps([VERSION, self.settings.record(), region.shape, self.noisy.shape]).encode())
         reaches = region.reach(np.arange(self.settings.max_window + 1))
         for array in (region.rows, reaches, self.noisy, self._guide):
             if array is not None:

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.agreement import Agreement, check_agreement
+from ..kernels.agreement import Agreement, measure_agreement
 from ..kernels.guide import Guide, assess_guide
 from ..kernels.kernel import Kernel
 from ..kernels.temporal import denoise_in_time, temporal_facts
@@ -144,7 +144,7 @@ def check_step(
 ) -> None:
     """Test the image against the noisy frames within `mask`, and warn of each significant difference."""
     with timed(made.record, "check"):
-        made.agreement = check_agreement(made.noisy, made.image, mask, conditions.sampling, kernel=kernel)
+        made.agreement = measure_agreement(made.noisy, made.image, mask, conditions.sampling, kernel=kernel)
     if made.agreement is not None:
         made.agreement.warn(noisy_name, conditions.affine)
 

@@ -186,9 +186,10 @@ def _write_images(result: Result, sidecar: dict[str, Any], stage: Path, grid: Gr
 
 
 def _write_held_out(path: Path, frames: Frames, scores: Mapping[str, list[float]]) -> None:
-    columns = {"frame": range(len(frames)), "frame_start": frames.start, "frame_duration": frames.duration, **scores}
-    rows = ("\t".join(f"{value:.12g}" for value in row) for row in zip(*columns.values(), strict=True))
-    path.write_text("\n".join(["\t".join(columns), *rows]) + "\n", encoding="utf-8")
+    rows = np.transpose([np.arange(len(frames)), frames.start, frames.duration, *map(np.array, scores.values())])
+    np.savetxt(
+        path, rows, "%.12g", "\t", header="\t".join(["frame", "frame_start", "frame_duration", *scores]), comments=""
+    )
 
 
 def _made_up_grid(result: Result) -> Grid:

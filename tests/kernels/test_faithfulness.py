@@ -7,7 +7,8 @@ from scipy import ndimage
 
 import pgdk_bridge as pb
 from pgdk_bridge.compiled.pair_distances import FEATURES, raise_pair_distances
-from pgdk_bridge.kernels.agreement import check_agreement
+from pgdk_bridge.kernels.agreement import measure_agreement
+from pgdk_bridge.kernels.class_totals import with_totals_kept
 from pgdk_bridge.kernels.noise import fit_noise
 from pgdk_bridge.kernels.region import Region
 from pgdk_bridge.kernels.residuals import Residuals
@@ -105,6 +106,17 @@ def test_the_temporal_step_helps_noisy_frames_and_keeps_a_rare_course_and_the_bl
     np.testing.assert_array_equal(frames, given)
 
 
+def test_what_a_class_of_fixed_voxels_lacks_is_not_loaded_onto_one_voxel():
+    brightness = np.arange(1000.0)
+    before = np.ones((1000, 1), np.float32)
+    after = before - np.float32(0.2) * (brightness[:, None] >= 900)
+    adjustable = after * (brightness[:, None] < 900)
+    adjustable[-1] = after[-1]
+    restored = with_totals_kept(before, after, adjustable, brightness)
+    assert restored.max() < 1.2 * 1.05  # the 0.2 that any voxel lost, and its share of the frame's total
+    assert restored.sum() == pytest.approx(1000, rel=1e-5)
+
+
 def test_the_temporal_step_does_not_draw_the_curves_of_two_tissues_together_in_weak_data():
     is_grey = BODY & ((X + Y) % 4 < 2)  # too finely interwoven for a local test to see
     truth = BODY[..., None] * np.where(is_grey[..., None], 1.6 + 0.8 * TIME, 1)
@@ -126,14 +138,14 @@ def test_the_temporal_step_leaves_strong_data_empty_frames_and_short_series():
 
 
 def test_the_check_names_the_place_and_the_frames_of_a_lost_change():
-    (place,) = check_agreement(measured(changed("burst")), STILL, BODY, SAMPLING).significant
+    (place,) = measure_agreement(measured(changed("burst")), STILL, BODY, SAMPLING).significant
     assert SPOT[place.voxel] and (place.first_frame, place.last_frame) == (15, 16) and place.z > 0
 
 
 def test_the_check_finds_a_lesion_that_is_halved_in_all_frames():
     lesion = STILL * np.where(SPOT, 4, 1)[..., None]
     halved = STILL * np.where(SPOT, 2, 1)[..., None]
-    (place,) = check_agreement(measured(lesion), halved, BODY, SAMPLING).significant
+    (place,) = measure_agreement(measured(lesion), halved, BODY, SAMPLING).significant
     assert SPOT[place.voxel] and (place.first_frame, place.last_frame) == (0, N_FRAMES - 1)
 
 
@@ -141,7 +153,7 @@ def test_the_check_finds_a_lesion_that_is_halved_in_all_frames():
 def test_the_check_passes_the_truth_also_where_the_noise_is_smooth(counts):
     for seed in range(5):
         noise = ndimage.gaussian_filter(measured(STILL, counts, seed) - STILL, (seed % 2, seed % 2, 0))
-        assert not check_agreement(STILL + noise, STILL, BODY, SAMPLING).significant
+        assert not measure_agreement(STILL + noise, STILL, BODY, SAMPLING).significant
 
 
 def test_a_search_window_is_as_wide_in_mm_along_every_axis():

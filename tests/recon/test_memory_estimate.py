@@ -7,7 +7,7 @@ import pytest
 
 import pgdk_bridge as pb
 from pgdk_bridge.kernels import groups, round_file, slabs
-from pgdk_bridge.kernels.agreement import check_agreement
+from pgdk_bridge.kernels.agreement import measure_agreement
 from pgdk_bridge.kernels.sampling import sampling_of
 from pgdk_bridge.kernels.temporal import denoise_in_time
 from pgdk_bridge.recon.execution.memory import Extent
@@ -42,7 +42,7 @@ def test_the_estimate_covers_each_stage_and_is_not_far_above(share_in_mask, monk
     extent = Extent.of(mask, memory.reach, frames.shape[-1])
     stages = [
         (memory.building, lambda: pb.itepgd_kernel(frames, mask=mask, **OPTIONS)),
-        (memory.afterwards[:1], lambda: check_agreement(frames, denoised, mask, sampling)),
+        (memory.afterwards[:1], lambda: measure_agreement(frames, denoised, mask, sampling)),
         (memory.afterwards[1:], lambda: denoise_in_time(denoised, mask, sampling)),
     ]
     for steps, work in stages:

@@ -13,7 +13,7 @@ from ...core.files import PathName, check_output, staged
 from ...core.version import VERSION
 from ..image import DynamicImage, write_nifti
 from ..outputs import check_image_output
-from ..text import read_json, read_text
+from ..text import read_json
 
 BIDS_VERSION = "1.11.1"  # the installed schema may be newer than any that a validator knows
 _TYPE_NAMES = {"string": "text", "number": "a number", "boolean": "true or false"}
@@ -71,8 +71,8 @@ class Dataset:
             )
         return whole
 
-    def write(self, image: DynamicImage, *, overwrite: bool, ignore: tuple[str, ...] = ()) -> None:
-        """Add the image to the dataset, which is started if need be. `ignore` names files that are no part of it."""
+    def write(self, image: DynamicImage, *, overwrite: bool) -> None:
+        """Add the image to the dataset, which is started if need be."""
         if image.frames is None:
             raise InputError("PET-BIDS requires frame timing, and this image has none")
         write_nifti(self.image_path, replace(image, sidecar=self.completed(image.sidecar)), overwrite=overwrite)
@@ -82,15 +82,9 @@ class Dataset:
             "DatasetType": "raw",
             "GeneratedBy": [{"Name": "pgdk-bridge", "Version": VERSION}],
         }
-        ignored = self.root / ".bidsignore"
-        lines = read_text(ignored).splitlines() if ignored.is_file() else []
-        with staged(self.root) as stage:
-            if not (self.root / "dataset_description.json").exists():
-                (stage / "dataset_description.json").write_text(
-                    json.dumps(description, indent=2) + "\n", encoding="utf-8"
-                )
-            if new := [line for line in ignore if line not in lines]:
-                (stage / ignored.name).write_text("\n".join(lines + new) + "\n", encoding="utf-8")
+        if not (self.root / "dataset_description.json").exists():
+            with staged(self.root) as stage:
+                (stage / "dataset_description.json").write_text(json.dumps(description, indent=2) + "\n", "utf-8")
 
 
 def _schema() -> Any:
