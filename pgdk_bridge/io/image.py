@@ -14,7 +14,7 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from ..core.acquisition import Acquisition
-from ..core.bids_keys import timing_keys as timing_keys
+from ..core.bids_keys import timing_keys
 from ..core.errors import InputError, warn
 from ..core.files import PathName, about, check_output, existing_file, staged
 from ..core.frames import Frames

@@ -90,7 +90,7 @@ def denoise(
         grid=grid,
         settings=settings,
         record=made.record | {"warnings": noted},
-        sidecar=_sidecar(source.sidecar, settings) | made.sidecar,
+        sidecar=_sidecar(source, settings) | made.sidecar,
         agreement=made.agreement,
         guide=made.guide,
         movement=made.movement,
@@ -135,13 +135,13 @@ def _settings(of_kernel: Mapping[str, Any], recipe: Recipe, asked_for: Recipe) -
     }
 
 
-def _sidecar(given: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+def _sidecar(source: DynamicImage, settings: dict[str, Any]) -> dict[str, Any]:
     """The input's facts and what was done to it. The image is no longer what its reconstruction's name says."""
+    known = source.acquisition
     done = {"Method": "itePGDK", "Software": "pgdk-bridge", "Version": VERSION, "Settings": settings}
-    if "Denoising" in given:
-        done["Earlier"] = given["Denoising"]
-    sidecar = given | {"Denoising": done}
-    if "ReconMethodName" in given:
-        sidecar["ReconMethodName"] = f"{given['ReconMethodName']}, then denoised by itePGDK"
+    sidecar = source.with_acquisition(
+        denoising=done | ({"Earlier": known.denoising} if known.denoising else {}),
+        recon_method=known.recon_method and f"{known.recon_method}, then denoised by itePGDK",
+    ).sidecar
     sidecar.pop("Replicates", None)  # they are those of the input
     return sidecar

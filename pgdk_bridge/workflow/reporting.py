@@ -1,12 +1,12 @@
 """The report of a result, and its failed checks, which travel with the image to the fit."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..core.acquisition import Acquisition
 from ..core.errors import warn
-
-FAILED_CHECKS = "FailedChecks"
 
 
 def write_report(path: Path, result: Any, study: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,9 +27,7 @@ def write_report(path: Path, result: Any, study: Mapping[str, Any]) -> dict[str,
         warn(f"the result is saved without {path.name}, which could not be made: {error!r}")
     else:
         path.write_text(html, encoding="utf-8", errors="replace")
-    sidecar = dict(result.sidecar)
-    of_input = sidecar.pop(FAILED_CHECKS, [])
-    if result.motion is not None:
-        of_input = [check for check in of_input if not str(check).startswith("Motion:")]
-    failed = [*of_input, *(check for check in failed if check not in of_input)]
-    return sidecar | ({FAILED_CHECKS: failed} if failed else {})
+    known = Acquisition.from_bids(result.sidecar)
+    # The input's failures still hold, but for motion that has now been corrected.
+    of_input = [check for check in known.failed_checks if result.motion is None or not check.startswith("Motion:")]
+    return replace(known, failed_checks=tuple(dict.fromkeys([*of_input, *failed]))).to_bids(result.sidecar)

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, to_numpy
+from ..core.bids_keys import timing_keys
 from ..core.errors import warn
 from ..core.files import PathName, staged
 from ..core.frames import Frames
 from ..core.grid import Grid
 from ..core.outputs import check_replaceable, is_among, locked
 from ..core.version import VERSION
-from ..io.image import DynamicImage, timing_keys, write_nifti, write_volume
+from ..io.image import DynamicImage, write_nifti, write_volume
 from ..io.tables.poses import write_poses
 from ..io.yaml_file import write_yaml
 from ..kernels.agreement import Agreement

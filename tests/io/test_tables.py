@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pgdk_bridge as pb
-from pgdk_bridge.fitting.tables.blood import Quantity, read_blood, read_recording
+from pgdk_bridge.fitting.tables.blood import Quantity, read_recording, whole_blood_quantity
 from pgdk_bridge.fitting.tables.curves import read_curves, unit_factor
 from pgdk_bridge.io.images.regions import read_label_names
 from pgdk_bridge.io.tables.dead_time import read_dead_time
@@ -32,6 +32,11 @@ def saved(tmp_path):
         return tmp_path / name
 
     return save
+
+
+def read_blood(path, **options):
+    recording = read_recording(path, **options)
+    return recording.columns[whole_blood_quantity([recording])]
 
 
 def assert_frames(frames):

@@ -5,7 +5,7 @@ from scipy.optimize import least_squares, nnls
 
 import pgdk_bridge as pb
 from pgdk_bridge.compiled.aath_grid import search_grid
-from pgdk_bridge.fitting.tables.blood import read_blood
+from pgdk_bridge.fitting.tables.blood import Quantity, read_recording
 from pgdk_bridge.fitting.tables.curves import read_curves
 from pgdk_bridge.io.tables.table import read_table
 from pgdk_bridge.kinetics.input_curve import InputCurve, samples_with_means
@@ -34,7 +34,7 @@ def test_agrees_with_the_osipi_curves(shared):
         read_curves(folder / "aath/aath_forward_pig.tsv"),
         read_table(folder / "aath/aath_forward_pig_truth.tsv"),
     )
-    blood = read_blood(next((folder / "bids/pet001").glob("*autosampler_blood.tsv")))
+    blood = read_recording(next((folder / "bids/pet001").glob("*autosampler_blood.tsv"))).columns[Quantity.WHOLE_BLOOD]
     found = pb.fit_aath(table.values, blood.times, blood.values, table.frames)
     np.testing.assert_allclose(found.flow[:5], truth.column(1)[:5], rtol=0.05)
     np.testing.assert_allclose(found.k1, truth.column(2), rtol=0.03)

@@ -120,12 +120,6 @@ def read_recording(path: PathName, *, time_unit: str | None = None) -> Recording
         return Recording(Path(path), columns, is_bids)
 
 
-def read_blood(path: PathName, *, time_unit: str | None = None) -> Samples:
-    """The samples of whole blood in one blood file. Plasma is never taken for it. See `read_recording`."""
-    recording = read_recording(path, time_unit=time_unit)
-    return recording.columns[whole_blood_quantity([recording])]
-
-
 def whole_blood_quantity(recordings: list[Recording]) -> Quantity:
     """Under which quantity these files hold whole blood. An InputError says what they hold if they have none."""
     for quantity in (Quantity.WHOLE_BLOOD, Quantity.UNSPECIFIED):
