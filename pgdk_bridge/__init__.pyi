@@ -1,4 +1,5 @@
 # The public names. `__init__.py` imports each from here when it is first used.
+from .core.acquisition import Acquisition as Acquisition
 from .core.errors import InputError as InputError
 from .core.errors import InputWarning as InputWarning
 from .core.frames import Frames as Frames
@@ -22,7 +23,9 @@ from .operators.lines import LineProjector as LineProjector
 from .operators.providers.interface import TimeOfFlight as TimeOfFlight
 from .operators.wrap import as_operator as as_operator
 from .readers.loading import load as load
+from .scanners.inveon.sinogram import SinogramFile as SinogramFile
 from .scans.list_mode import ListModeScan as ListModeScan
+from .scans.scan import Scan as Scan
 from .scans.sinogram import SinogramScan as SinogramScan
 from .simulate.metrics import mean_squared_error as mean_squared_error
 from .simulate.metrics import squared_bias as squared_bias

@@ -82,7 +82,7 @@ def load(path: PathName | Sequence[PathName], **options: Any) -> Any:
     Returns
     -------
     Scan, DynamicImage or SinogramFile
-        Raw data give a scan. An image gives an object with `data` of shape (x, y, z, n_frames), `affine` of shape
+        Raw data give a scan. An image has `data` of shape (x, y, z, n_frames), `affine` of shape
         (4, 4) in mm, `frames` (None without timing) and the PET-BIDS `sidecar`. An Inveon normalisation, attenuation
         or scatter file gives an object with `layout` and `read(frame)`.
 

@@ -61,7 +61,19 @@ class ScanFacts:
 class Scan(ABC):
     """Counts with E[counts[..., d]] = duration[d] * frame_factors[d] * factors * (P x_d) + background[..., d].
 
-    Methods that return a scan leave this one as it is, and read no file again.
+    Methods that return a scan leave this one as it is, and read no file again. `load` makes a scan of raw data, and
+    `SinogramScan` and `ListModeScan` make one of arrays.
+
+    Parameters
+    ----------
+    frames
+        The timing, in seconds.
+    image_shape, grid
+        The shape of one frame's image, and its voxels if they are known.
+    provider
+        The name of the library that projects, if it is known.
+    frame_factors
+        The share of each frame's counts that decay and dead time leave, of shape (n_frames,). Default: 1.
     """
 
     frames: Frames

@@ -21,7 +21,7 @@ from ..readers import nifti
 from ..readers.contract import Content
 from ..readers.loading import is_nifti_folder, load, load_image
 from ..readers.registry import content_of, options_for_reader, parse_options, reader_for
-from ..scanners.cylindrical.bins import Scratch
+from ..scanners.common.store import Scratch
 from .jobs import bids_dataset
 
 

@@ -1,6 +1,6 @@
 """A scanner of another package gives its geometry, events and facts, and gets every correction.
 
-The reader is the one of docs/raw-data.md. Its events are traced photons, so the truth owes nothing to the model.
+The reader is the one of docs/plugins.md. Its events are traced photons, so the truth owes nothing to the model.
 """
 
 import json
@@ -23,7 +23,7 @@ from pgdk_bridge.simulate.monte_carlo.physics import Physics
 
 pytestmark = pytest.mark.filterwarnings("ignore:there is no dead-time model")
 
-(READER,) = re.findall(r"```python\n(.*?)```", (DOCS / "raw-data.md").read_text("utf-8"), re.DOTALL)
+(READER,) = re.findall(r"# Add a scanner.*?```python\n(.*?)```", (DOCS / "plugins.md").read_text("utf-8"), re.DOTALL)
 N_MODULES, AROUND, RINGS, PITCH, RADIUS = 20, 5, 8, 12.5, 208.0
 SCANNER = BlockScanner(
     blocks_around=N_MODULES,

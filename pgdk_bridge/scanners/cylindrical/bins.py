@@ -8,7 +8,6 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ...core.errors import InputError
-from ..common.store import Scratch as Scratch
 from .geometry import Layout
 
 _BINS_PER_PIECE = 1 << 20

@@ -36,6 +36,11 @@ class Stored:
 class SinogramFile:
     """A file of sinograms. Its header is checked against the data file's size at once, and the data stay on disk.
 
+    Parameters
+    ----------
+    header, assume
+        The Inveon's header, and what is assumed where it is silent. `load` supplies both.
+
     Attributes
     ----------
     layout : Layout

@@ -243,8 +243,10 @@ def test_bids_asks_for_what_the_header_lacks_and_is_then_valid(bottle, pgdk, tmp
         "DeadTime",
         "Calibration",
     }
-    assert pgdk("reconstruct", out / "run.yaml", "-o", tmp_path / "again").code == 0
-    np.testing.assert_array_equal(pb.load(tmp_path / "again/pet.nii.gz").data, pb.load(out / "pet.nii.gz").data)
+    result = out / "derivatives/pgdk-bridge/sub-m1"
+    assert pgdk("reconstruct", result / "run.yaml", "-o", tmp_path / "again").code == 0
+    repeated = pb.load(tmp_path / "again/sub-m1/pet/sub-m1_pet.nii.gz")
+    np.testing.assert_array_equal(repeated.data, pb.load(result / "pet.nii.gz").data)
     assert bids_errors(out) == []
 
 
