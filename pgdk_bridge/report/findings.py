@@ -43,8 +43,9 @@ def findings(run: Run) -> list[Finding]:
 
 
 def failed_checks(run: Run) -> list[str]:
-    """A sentence for each check that the image has failed. Warnings are left out, since they may name files."""
-    return [f"{each.title}: {each.text}" for each in findings(run) if each.ok is False and each.section != "warnings"]
+    """A sentence for each failed check that bears on the image's values. Warnings may name files, and stay out."""
+    failed = [each for each in findings(run) if each.ok is False and each.title not in ("Noise", "Warnings")]
+    return [f"{each.title}: {each.text}" for each in failed]
 
 
 def _mask(run: Run, mask: np.ndarray) -> Finding:

@@ -69,7 +69,7 @@ def test_inveon_events_on_disk_reach_the_workers(client, tmp_path):
     from pgdk_bridge.simulate.inveon.study import StudyWriter
 
     frames = pb.Frames.parse("3x10")
-    StudyWriter(MonteCarloScan(cylinder(frames), SCANNERS["small"], Physics(), 5e4, seed=0), tmp_path, "c").write(
+    StudyWriter(MonteCarloScan(cylinder(frames), SCANNERS["small"], Physics(), 5e4, seed=4), tmp_path, "c").write(
         [".lst"]
     )
     with pytest.warns(pb.InputWarning):

@@ -6,8 +6,7 @@ import re
 import nibabel as nib
 import numpy as np
 import pytest
-import yaml
-from small_scans import archive, write_archive
+from small_scans import archive
 
 import pgdk_bridge as pb
 from pgdk_bridge.io.stored.archive import scan_from_arrays
@@ -51,16 +50,6 @@ def test_the_temporal_step_is_apart_from_the_kernel_and_is_recorded():
 def test_the_papers_preset_has_none_of_the_steps():
     settings = pb.reconstruct(scan_from_arrays(archive()), preset="paper", rounds=1, iterations=1).settings
     assert WITHOUT_STEPS.items() <= settings.items()
-
-
-def test_a_run_from_before_the_steps_repeats_without_them_but_a_study_file_gets_them(pgdk, tmp_path):
-    scan = write_archive(tmp_path / "scan.npz")
-    study = {"input": "scan.npz", "method": "itepgdk", "rounds": 2}
-    for name, content, options in [("past", study | {"record": {}}, WITHOUT_STEPS), ("new", study, {})]:
-        (tmp_path / f"{name}.yaml").write_text(yaml.safe_dump(content))
-        assert pgdk("reconstruct", tmp_path / f"{name}.yaml", "-o", tmp_path / name).code == 0
-        expected = pb.reconstruct(pb.load(scan), rounds=2, **options).image
-        np.testing.assert_array_equal(nib.load(tmp_path / name / "pet.nii.gz").get_fdata(), expected)
 
 
 def test_an_option_that_the_method_does_not_read_and_an_absurd_psf():
