@@ -18,8 +18,7 @@ from .groups import least_correlated_groups
 from .guide import Guide, as_guide, guide_settings
 from .guide_weights import guide_rows
 from .kernel import Kernel
-from .mask import foreground
-from .presets import resolve_preset
+from .mask import default_mask, foreground
 from .refinements import limit_own_weight
 from .region import KernelRows, Region
 from .rounds import denoise, fit, grow_windows, merge, starting_point, vote
@@ -129,9 +128,12 @@ def itepgd_kernel(
     The finished rounds take 6 bytes per neighbour, voxel and round. Unless they are small, they lie on disk: in
     `checkpoint`, or else in the temporary folder.
     """
+    if preset not in (None, "paper"):
+        raise InputError(f"preset must be 'paper' or None, found {preset!r}")
     given, frames = frames, checked_frames("frames", frames, spatial_ndim)
     voxel_size = voxel_size_for(None if preset else given, voxel_size, frames.shape[:-1])
-    mask, refine = resolve_preset(preset, mask=mask, refine=refine)
+    mask = default_mask(paper=bool(preset)) if mask is None else mask
+    refine = not preset if refine is None else bool(refine)
     sampling = sampling_of(frames.shape[:-1], voxel_size, resolution)
     window, max_window = checked_windows(window, max_window, automatic=sampling.window)
     _check_reference(reference, kem)

@@ -12,6 +12,10 @@ MASK_RULES = ("robust", "otsu")
 _SHARE_OF_OTSU = 0.1
 
 
+def default_mask(*, paper: bool) -> str:
+    return "otsu" if paper else "robust"
+
+
 def foreground(frames: np.ndarray, mask: Any) -> np.ndarray:
     """The voxels for which a builder computes a row.
 

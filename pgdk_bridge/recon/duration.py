@@ -40,15 +40,7 @@ class Duration:
 
 
 class Trial:
-    """A few updates of the fullest frames, from which the time of any recipe for the same scan follows.
-
-    Parameters
-    ----------
-    model
-        The scan and its operators, without a kernel.
-    engine
-        That of the run.
-    """
+    """A few updates of the fullest frames, from which the time of any recipe for the same scan follows."""
 
     def __init__(self, model: ForwardModel, engine: Engine) -> None:
         self._model = model

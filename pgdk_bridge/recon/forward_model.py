@@ -46,9 +46,6 @@ class ForwardModel:
     def with_kernel(self, kernel: Operator | None) -> "ForwardModel":
         return replace(self, kernel=kernel)
 
-    def with_scan(self, scan: Scan) -> "ForwardModel":
-        return replace(self, scan=scan)
-
     def for_frames(self, frames: np.ndarray) -> "ModelOfFrames":
         """The model for arrays whose last axis holds the frames with these numbers, in this order."""
         chain = [operator.for_frames(frames) for operator in self.chain]

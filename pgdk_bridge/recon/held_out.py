@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from ..core.files import about
 from ..core.progress import listening, start_task
+from ..operators.blur import FWHM_PER_SIGMA
 from ..scans.scan import Scan
 from .execution.checkpoint import Checkpoint
 from .execution.memory import bytes_per_frame
@@ -29,30 +30,15 @@ _FOLD_STREAM = 3
 _WIDTHS = 1.25 ** np.arange(16)
 # Wider filters are not tried once this many in a row were worse than the best in every frame.
 _PATIENCE = 3
-_SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 
 
 def compare_on_held_out_counts(
-    repeat: Repeat, share: float, checkpoint: Checkpoint, workers: Workers
+    repeat: Repeat, share: float, checkpoint: Checkpoint, workers: Workers | None
 ) -> dict[str, Any]:
     """Repeat a run without a share of its counts, and score its images on those counts.
 
-    Parameters
-    ----------
-    repeat
-        The run.
-    share
-        The probability with which each count is held out.
-    checkpoint
-        The run's checkpoint.
-    workers
-        Reconstruct the frames.
-
-    Returns
-    -------
-    dict
-        For the record of the run. "frames" has a list with a value per frame for each column of held_out.tsv, and
-        "total" their sums and the standard errors of the sums.
+    Each count is held out with the probability `share`. Returns the record: "frames" has a list with a value per frame
+    for each column of held_out.tsv, and "total" their sums and the standard errors of the sums.
     """
     stage = f"held-out-{share!r}"
     if kept := checkpoint.restore(stage):
@@ -100,7 +86,7 @@ def _total(name: str, values: np.ndarray) -> float:
     return round(float(total), 2)
 
 
-def _scores(repeat: Repeat, share: float, checkpoint: Checkpoint, workers: Workers) -> dict[str, np.ndarray]:
+def _scores(repeat: Repeat, share: float, checkpoint: Checkpoint, workers: Workers | None) -> dict[str, np.ndarray]:
     seen, unseen = repeat.scan.split(1 - share, repeat.seed(_SPLIT_STREAM))
     made = repeat.on(seen, checkpoint, workers)
     poses = None if made.movement is None else made.movement.corrected_poses
@@ -179,7 +165,7 @@ def _smoothings(images: np.ndarray, inside: np.ndarray, scan: Scan) -> Iterator[
     yield 0.0, images
     for width in _WIDTHS:
         fwhm = width * smallest_side
-        sigmas = (*(is_spread * fwhm * _SIGMA_PER_FWHM / sides), 0)
+        sigmas = (*(is_spread * fwhm / FWHM_PER_SIGMA / sides), 0)
         sums = ndimage.gaussian_filter(weighted, sigmas, mode="constant")
         norms = ndimage.gaussian_filter(weights, sigmas, mode="constant")
         yield fwhm, np.divide(sums, norms, out=np.zeros_like(sums), where=inside & (norms > 0))

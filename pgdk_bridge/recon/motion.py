@@ -43,7 +43,9 @@ def correct_motion(
     assert scan.grid is not None
     posed = posed_model(model, movement.poses)
     if posed.scan is not scan:
-        osem = _with_attenuation_moved(osem, model.with_scan(posed.scan), has_moved(movement.poses), engine, updates)
+        osem = _with_attenuation_moved(
+            osem, replace(model, scan=posed.scan), has_moved(movement.poses), engine, updates
+        )
     attenuation = "stays put, since the scan has no mu map" if scan.mu_map is None else "moves with the mu map"
     movement = replace(movement, attenuation=attenuation)
     return align(osem, scan.grid, movement, field_of_view(scan.sensitivity)), posed

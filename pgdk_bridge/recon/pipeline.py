@@ -161,6 +161,6 @@ def _guide_facts(guide: Guide | None) -> dict[str, Any]:
     """What a sidecar says of the guide. Its file's name is left out, since that may be the patient's."""
     if guide is None:
         return {}
-    fingerprint = hashlib.sha256(np.nan_to_num(guide.values).tobytes()).hexdigest()
+    fingerprint = hashlib.sha256(np.nan_to_num(guide.values).astype("<f4").tobytes()).hexdigest()
     facts = {"Coverage": guide.facts["coverage"], "Strength": guide.strength, "SHA256OnGrid": fingerprint}
     return {"AnatomicalGuide": facts}

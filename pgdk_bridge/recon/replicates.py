@@ -26,17 +26,7 @@ _VALUES_PER_PIECE = 10_000_000
 
 @dataclass(frozen=True)
 class Repeat:
-    """A finished run, to be repeated on other counts.
-
-    Attributes
-    ----------
-    scan
-        The measured counts.
-    recipe
-        The run's settings, with its mask and its kernel themselves instead of the names of their files.
-    budget
-        The memory that one repetition may take.
-    """
+    """A finished run on the measured `scan`, to be repeated on other counts within the memory of `budget`."""
 
     scan: Scan
     recipe: Recipe
@@ -67,24 +57,11 @@ def check_room_for_replicates(scan: Scan, n_replicates: int) -> None:
         )
 
 
-def make_replicates(repeat: Repeat, n_replicates: int, checkpoint: Checkpoint, workers: Workers) -> np.ndarray:
+def make_replicates(repeat: Repeat, n_replicates: int, checkpoint: Checkpoint, workers: Workers | None) -> np.ndarray:
     """Repeat a run on resampled counts. A replicate depends only on the run and on its own number.
 
-    Parameters
-    ----------
-    repeat
-        The run.
-    n_replicates
-        How many to make.
-    checkpoint
-        The run's checkpoint. It keeps the finished replicates, and the finished stages of the present one.
-    workers
-        Each takes whole replicates. If there are more workers than replicates, they share the frames of each.
-
-    Returns
-    -------
-    numpy.memmap
-        Activity, of shape (n_replicates, *image_shape, n_frames), read-only. Its temporary file goes with it.
+    Returns a read-only memory map of shape (n_replicates, *image_shape, n_frames), whose temporary file goes with it.
+    Each worker takes whole replicates, unless there are more workers than replicates; then they share the frames.
     """
     shape = (*repeat.scan.image_shape, len(repeat.scan.frames))
     advance = start_task(f"Repeating the reconstruction on {n_replicates} resampled scans", n_replicates)
@@ -110,7 +87,7 @@ def standard_deviation(replicates: np.ndarray) -> np.ndarray:
 
 
 def _replicates(
-    repeat: Repeat, n_replicates: int, checkpoint: Checkpoint, workers: Workers
+    repeat: Repeat, n_replicates: int, checkpoint: Checkpoint, workers: Workers | None
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Each number with its image: first those that were kept, then the others as they finish."""
     pending = []
@@ -119,7 +96,7 @@ def _replicates(
             yield number, kept["image"]
         else:
             pending.append(number)
-    if 1 < workers.count <= len(pending):
+    if workers and 1 < workers.count <= len(pending):
         finished = workers.each(_replicate, repeat, pending)
     else:
         finished = ((number, _replicate(repeat, number, checkpoint.inner(), workers)) for number in pending)

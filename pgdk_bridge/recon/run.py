@@ -62,7 +62,7 @@ def run_recipe(
         checkpoint.claim(run_identity(scan, recipe), scan.signature())
 
     accelerate = bool(settings.accelerate)
-    engine = Engine(settings.subsets or 1, budget.batch_bytes(scan), checkpoint, workers or Workers(), accelerate)
+    engine = Engine(settings.subsets or 1, budget.batch_bytes(scan), checkpoint, workers, accelerate)
     if before_work is not None:
         before_work(model, engine)
     record["counts"] = scan.frame_counts.round().astype(int).tolist()

@@ -84,7 +84,7 @@ def _stages(run: Duration) -> str:
 
 def _provisos(engine: Engine) -> str:
     provisos = ""
-    if engine.workers.count > 1:
+    if engine.workers and engine.workers.count > 1:
         provisos += f" That is for this machine alone; {engine.workers.count} workers will share the frames."
     if engine.checkpoint.is_resumed:
         provisos += " What the interrupted run finished is not done again."

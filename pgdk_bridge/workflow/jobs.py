@@ -37,22 +37,9 @@ _FROM_ANY_RUN = {
 def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **options: Any) -> tuple[Result, Path]:
     """Reconstruct raw data into a result folder, going on from the checkpoint of an interrupted run.
 
-    Parameters
-    ----------
-    path
-        Raw data that `load` takes, or a study file that names them.
-    output
-        The result folder, or with `bids` the dataset. None takes the one that the study file names.
-    overwrite
-        Whether an earlier result may be replaced.
-    **options
-        Options of `reconstruct`, of the file's reader and of `BidsOptions`. They win over those of a study file.
-
-    Returns
-    -------
-    result : Result
-    folder : Path
-        Where it was saved.
+    `path` is raw data, or a study file that names them. `output` is the result folder, or with `bids` the dataset, and
+    None takes the study file's. The `options` of `reconstruct`, of the reader and of `BidsOptions` win over those of a
+    study file. Returns the result, and the folder that it was saved in.
     """
     recorded_hashes = {}
     release = None

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.acquisition import Acquisition
 from ..core.errors import InputError, noting_warnings
 from ..core.files import PathName
 from ..core.forks import check_not_forked
@@ -160,12 +161,12 @@ def _file_names(recipe: Recipe) -> dict[str, Any]:
 
 
 def _sidecar(scan: Scan, recipe: Recipe) -> dict[str, Any]:
+    done = Acquisition(unit=scan.units or "arbitrary", recon_method=recipe.method.TITLE)
     numeric = {name: value for name, value in recipe.as_dict().items() if type(value) in (int, float)}
     return {
-        "Units": scan.units or "arbitrary",
         **scan.sidecar,
+        **done.to_bids(),
         **({} if scan.scatter is None else scan.scatter.sidecar(scan.frames)),
-        "ReconMethodName": recipe.method.TITLE,
         "ReconMethodParameterLabels": list(numeric),
         "ReconMethodParameterValues": list(numeric.values()),
         "ReconMethodParameterUnits": ["mm" if name == "psf" else "none" for name in numeric],

@@ -65,16 +65,8 @@ def check_result_folder(
 ) -> None:
     """Refuse a folder that cannot be written, or in which anything but an earlier result would be replaced.
 
-    Parameters
-    ----------
-    folder
-        The result folder, which need not exist.
-    overwrite
-        Whether an earlier result may be replaced.
-    names
-        The files that the run writes.
-    inputs
-        The files that it reads, by option. The folder's own kernel.npz and motion.tsv, if given, simply stay there.
+    The run writes the files with these `names`, and reads the `inputs`, by option. The folder's own kernel.npz and
+    motion.tsv, if they are inputs, simply stay there.
     """
     folder = Path(folder)
     inputs = inputs or {}

@@ -55,17 +55,7 @@ def study_option_sets() -> tuple[type[Options], ...]:
 
 
 def read_study(path: Path) -> Study:
-    """Read a study file, and check its options.
-
-    Parameters
-    ----------
-    path
-        The YAML file. File names in it are relative to it, and a key may be spelled with hyphens, as its flag is.
-
-    Returns
-    -------
-    Study
-    """
+    """Read and check a study file. Its file names are relative to it, and its keys may have hyphens, as flags do."""
     written = read_yaml(path)
     content = {str(key).replace("-", "_"): value for key, value in written.items()}
     folder = path.parent

@@ -76,7 +76,7 @@ def measure_uncertainty(
     *,
     budget: Budget,
     checkpoint: Checkpoint,
-    workers: Workers,
+    workers: Workers | None,
 ) -> np.ndarray | None:
     """Take the steps that `options` ask for, and add them to the record of the run that `made` the result.
 

@@ -17,7 +17,7 @@ from pgdk_bridge.operators.diagonal import Diagonal
 from pgdk_bridge.operators.pick import Pick
 from pgdk_bridge.operators.providers.c_library import CLibrary
 from pgdk_bridge.operators.stacked import Stacked
-from pgdk_bridge.recon.execution import device, memory, workers
+from pgdk_bridge.recon.execution import device, engine, memory
 
 # The kernel of these jobs is made up, so the run rightly doubts its image.
 pytestmark = pytest.mark.filterwarnings("ignore:the result disagrees with the data")
@@ -31,13 +31,13 @@ def kem(scan, **options):
 @pytest.fixture
 def batches(monkeypatch):
     seen = []
-    run_batch = workers.run_batch
+    run_batch = engine.run_batch
 
     def noting(model, batch, *more):
         seen.append(len(batch.frames))
         return run_batch(model, batch, *more)
 
-    monkeypatch.setattr(workers, "run_batch", noting)
+    monkeypatch.setattr(engine, "run_batch", noting)
     return seen
 
 

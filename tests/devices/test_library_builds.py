@@ -182,7 +182,7 @@ def test_a_dask_worker_projects_on_all_threads(monkeypatch):
     monkeypatch.setattr(cluster, "get_worker", lambda: type("Worker", (), {"plugins": plugins}))
     monkeypatch.setattr(cluster, "run_alone", lambda *_: library.omp_get_max_threads())
     with threadpool_limits(1):  # what OMP_NUM_THREADS=1 does
-        assert cluster._run_resident("name", None) == numba.get_num_threads()
+        assert cluster._run_resident("name", None, None) == numba.get_num_threads()
 
 
 @pytest.mark.parametrize("offset", [-20, 10, 20])

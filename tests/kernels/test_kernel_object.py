@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from small_scans import two_tissues, with_noise
 
 import pgdk_bridge as pb
-from pgdk_bridge.kernels.presets import resolve_preset
 
 WEIGHTS = np.float32([[1, 0, 0, 0], [0, 0.25, 0.75, 0], [0, 0, 1, 0], [0.5, 0, 0, 0.5]])
 IMAGE = np.float32([[1, 2], [6, 7]])
@@ -59,8 +59,13 @@ def test_negative_weights_make_an_operator_but_no_kernel_for_em():
 
 
 def test_a_given_value_wins_over_the_preset():
-    assert resolve_preset(None) == ("robust", True)
-    assert resolve_preset("paper") == ("otsu", False)
-    assert resolve_preset("paper", mask="robust", refine=True) == ("robust", True)
+    frames = with_noise(two_tissues((16, 16)))
+
+    def built(**keywords):
+        return pb.itepgd_kernel(frames, rounds=1, **keywords)(frames)
+
+    np.testing.assert_array_equal(built(preset="paper"), built(mask="otsu", refine=False))
+    np.testing.assert_array_equal(built(preset="paper", mask="robust", refine=True), built())
+    assert not np.array_equal(built(preset="paper"), built())
     with pytest.raises(pb.InputError, match="preset must be"):
-        resolve_preset("papers")
+        built(preset="papers")

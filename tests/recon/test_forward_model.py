@@ -1,6 +1,7 @@
 """An operator that differs between frames acts on the right frames, however they are batched."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -75,6 +76,6 @@ def test_a_callback_sees_every_update_of_the_frames_that_were_asked_for():
 def test_frames_that_no_longer_match_their_operators_are_refused():
     scan = sinograms()
     with pytest.raises(pb.InputError, match="for 5 frames, but the scan has 2"):
-        model_of(scan).with_scan(scan.merged([np.arange(2), np.arange(2, 5)]))
+        replace(model_of(scan), scan=scan.merged([np.arange(2), np.arange(2, 5)]))
     with pytest.raises(pb.InputError, match="differs between frames"):
         pb.SinogramScan(scan.projector @ POSE, COUNTS, FRAMES)

@@ -17,7 +17,7 @@ from small_scans import FRAMES, archive, events, write_archive
 import pgdk_bridge as pb
 from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.kernels import itepgd
-from pgdk_bridge.recon.execution import checkpoint, memory, workers
+from pgdk_bridge.recon.execution import checkpoint, engine, memory
 
 OPTIONS = {"psf": 1.5, "rounds": 2, "subsets": 3}
 
@@ -32,7 +32,7 @@ def job(request):
 @pytest.fixture
 def batches(monkeypatch):
     """Notes the frames of every batch. Once there are `stop_at` of them, it raises Ctrl-C."""
-    seen, run_batch = type("Seen", (list,), {"stop_at": None})(), workers.run_batch
+    seen, run_batch = type("Seen", (list,), {"stop_at": None})(), engine.run_batch
 
     def noting(model, batch, *more):
         if len(seen) == seen.stop_at:
@@ -41,7 +41,7 @@ def batches(monkeypatch):
         seen.append(batch.frames.tolist())
         return run_batch(model, batch, *more)
 
-    monkeypatch.setattr(workers, "run_batch", noting)
+    monkeypatch.setattr(engine, "run_batch", noting)
     return seen
 
 

@@ -15,7 +15,7 @@ from small_scans import FRAMES, archive, events, two_tissues, write_archive
 import pgdk_bridge as pb
 from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.recon import replicates as replicating
-from pgdk_bridge.recon.execution import workers
+from pgdk_bridge.recon.execution import engine
 from pgdk_bridge.report import page
 from pgdk_bridge.simulate.scan import simulate_scan
 
@@ -64,7 +64,7 @@ def test_an_executor_gives_the_same_replicates(job, n_workers):
 
 def test_an_interrupted_run_repeats_no_batch(job, tmp_path, monkeypatch):
     scan, result = job
-    run_batch = workers.run_batch
+    run_batch = engine.run_batch
     batches = []
     stop_at = None
 
@@ -74,7 +74,7 @@ def test_an_interrupted_run_repeats_no_batch(job, tmp_path, monkeypatch):
         batches.append(1)
         return run_batch(*arguments)
 
-    monkeypatch.setattr(workers, "run_batch", counting)
+    monkeypatch.setattr(engine, "run_batch", counting)
     options = QUICK | {"replicates": 3, "hold_out": 0.2}
     whole = pb.reconstruct(scan, **options)
     n_batches = len(batches)

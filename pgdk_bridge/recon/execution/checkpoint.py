@@ -88,27 +88,26 @@ class Checkpoint:
         self._write(f"checkpoint-{stage}.npz", arrays)
 
     def restore(self, stage: str) -> dict[str, np.ndarray]:
-        """The arrays that were kept under this name, or none."""
-        return self._read_own(f"checkpoint-{stage}.npz")
+        """The arrays that this run kept under this name, or none."""
+        found = self._read_file(f"checkpoint-{stage}.npz")
+        return found if str(found.get(_RUN_KEY)) == self._token else {}
 
     def keep_frames(self, stage: str | None, frames: np.ndarray, images: np.ndarray) -> None:
-        if stage:
-            for column, frame in enumerate(frames):
-                self._write(f"checkpoint-{stage}-{frame}.npz", {"image": images[..., column]})
+        for column, frame in enumerate(frames if stage else ()):
+            self.keep(f"{stage}-{frame}", {"image": images[..., column]})
 
     def restore_frame(self, stage: str | None, frame: int, images: np.ndarray) -> bool:
         """Fill in this frame of `images` if it was kept, and say whether it was."""
-        found = self._read_own(f"checkpoint-{stage}-{frame}.npz") if stage else {}
+        found = self.restore(f"{stage}-{frame}") if stage else {}
         if found:
             images[..., frame] = found["image"]
         return bool(found)
 
-    def kernel(self, build: Callable[[], Kernel], stage: str = "kernel") -> Kernel:
-        """The kernel that was kept under this name, or else that of `build`, which is then kept."""
+    def kernel(self, build: Callable[[], Kernel]) -> Kernel:
+        """The kernel that was kept, or else that of `build`, which is then kept."""
         if self.folder is None:
             return build()
-        name = f"checkpoint-{stage}.npz"
-        if found := self._read_own(name):
+        if found := self.restore("kernel"):
             n_voxels = len(found["indptr"]) - 1
             matrix = scipy.sparse.csr_array((found["data"], found["indices"], found["indptr"]), (n_voxels, n_voxels))
             return Kernel._adopt(matrix, found["image_shape"], settings=json.loads(str(found["settings"])))
@@ -117,7 +116,7 @@ class Checkpoint:
         matrix = kernel._matrix  # a copy may take gigabytes
         arrays = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
         settings = json.dumps(kernel.settings, default=lambda value: np.asarray(value).tolist())
-        self._write(name, arrays | {"image_shape": kernel.in_shape, "settings": settings})
+        self.keep("kernel", arrays | {"image_shape": kernel.in_shape, "settings": settings})
         return kernel
 
     def _remove_files(self) -> None:
@@ -134,10 +133,6 @@ class Checkpoint:
     def _write(self, name: str, arrays: dict[str, Any]) -> None:
         if self.folder is not None:
             write_npz(self.folder / name, arrays | {_RUN_KEY: self._token}, overwrite=True, compress=False)
-
-    def _read_own(self, name: str) -> dict[str, np.ndarray]:
-        found = self._read_file(name)
-        return found if str(found.get(_RUN_KEY)) == self._token else {}
 
     def _read_file(self, name: str) -> dict[str, np.ndarray]:
         if self.folder is None:

@@ -50,20 +50,9 @@ class Placement:
 def place_scan(
     scan: Scan, device: str | None, budget: Budget, *, kernel: KernelMemory = NO_KERNEL, has_workers: bool = False
 ) -> Placement:
-    """Decide where EM runs.
+    """Decide where EM runs, given the memory of the method's `kernel`. `scan` is not changed.
 
-    Parameters
-    ----------
-    scan
-        It is not changed.
-    device
-        "cpu", "cuda" or "cuda:N", which is obeyed or refused. "auto" or None takes a GPU if all of EM can stay on it.
-    budget
-        The memory of the run.
-    kernel
-        The memory that the method's kernel takes.
-    has_workers
-        Whether other processes reconstruct the frames.
+    A `device` of "cpu", "cuda" or "cuda:N" is obeyed or refused. "auto" or None takes a GPU that can hold all of EM.
     """
     asked = device or "auto"
     place = HOST if scan.place.is_gpu else scan.place

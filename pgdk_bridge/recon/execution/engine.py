@@ -6,14 +6,15 @@ from math import ceil
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.progress import start_task
 from ..acceleration import lead_in
-from ..forward_model import ForwardModel
+from ..forward_model import ForwardModel, ModelOfFrames
 from ..schedule import subsets_for
-from .batch import Batch, Callback
+from .batch import Batch, Callback, run_batch
 from .checkpoint import Checkpoint
 from .memory import bytes_per_frame, bytes_per_posed_frame
-from .workers import Workers
+from .workers import Finished, Workers
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Engine:
     checkpoint
         Keeps finished frames.
     workers
-        Run the batches.
+        Run the batches; None is this process.
     accelerate
         Whether EM from a flat image uses momentum to stand for its updates. Every run then averages its last pass.
     """
@@ -37,7 +38,7 @@ class Engine:
     subsets: int
     batch_bytes: float = 2e9
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
-    workers: Workers = field(default_factory=Workers)
+    workers: Workers | None = None
     accelerate: bool = False
 
     def images(
@@ -87,7 +88,8 @@ class Engine:
         if not pending:
             return images
         batches = self.batches(model, updates, np.array(pending), from_flat=start is None)
-        costs = [float(bytes_per_frame(scan)[batch.frames].sum() * batch.n_updates) for batch in batches]
+        frame_bytes = bytes_per_frame(scan)
+        advance = start_task(label, sum(float(frame_bytes[batch.frames].sum() * batch.n_updates) for batch in batches))
 
         def ready(batch: Batch) -> Batch:
             own_start = None
@@ -95,10 +97,21 @@ class Engine:
                 own_start = start(batch.frames) if callable(start) else start.take(batch.frames, -1)
             return replace(batch, start=own_start, average_last_pass=average_last_pass or self.accelerate)
 
-        workers = self.workers if callback is None else Workers(callback)
-        for batch, finished in workers.run(model, map(ready, batches), costs, start_task(label, sum(costs))):
-            images[..., batch.frames] = finished
-            self.checkpoint.keep_frames(stage, batch.frames, finished)
+        def after_update(part: ModelOfFrames, update: int, alpha: Array) -> None:
+            if callback is not None:
+                callback(part, update, alpha)
+            advance(float(frame_bytes[part.frames].sum()))
+
+        workers = self.workers if callback is None else None
+        if workers is None:
+            finished: Finished[Batch] = ((each, run_batch(model, each, after_update)) for each in map(ready, batches))
+        else:
+            finished = workers.each(run_batch, model, map(ready, batches))
+        for batch, of_batch in finished:
+            images[..., batch.frames] = of_batch
+            self.checkpoint.keep_frames(stage, batch.frames, of_batch)
+            if workers is not None:
+                advance(float(frame_bytes[batch.frames].sum() * batch.n_updates))
         return images
 
     def batches(
@@ -117,7 +130,7 @@ class Engine:
         for n_subsets in np.unique(subsets[frames])[::-1]:
             waiting = frames[subsets[frames] == n_subsets]
             waiting = waiting[np.lexsort((frame_bytes[waiting], updates[waiting]))]
-            most_per_worker = ceil(len(waiting) / self.workers.count)
+            most_per_worker = ceil(len(waiting) / (self.workers.count if self.workers else 1))
             while len(waiting):
                 # Each frame of a batch takes the room of its largest, and the time of its longest.
                 needed_bytes = np.maximum.accumulate(frame_bytes[waiting]) * np.arange(1, len(waiting) + 1)

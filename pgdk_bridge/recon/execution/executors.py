@@ -11,7 +11,7 @@ _CONNECT_S = 15
 
 
 @contextmanager
-def workers_for(scheduler: str | None, executor: Any) -> Iterator[Workers]:
+def workers_for(scheduler: str | None, executor: Any) -> Iterator[Workers | None]:
     if scheduler is not None and executor is not None:
         raise InputError("give either a scheduler's address or an executor, not both")
     if scheduler is not None:
@@ -20,7 +20,7 @@ def workers_for(scheduler: str | None, executor: Any) -> Iterator[Workers]:
     elif executor is not None:
         yield _from_executor(executor)
     else:
-        yield Workers()
+        yield None
 
 
 def _connect(address: str) -> Any:

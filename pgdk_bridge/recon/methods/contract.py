@@ -13,7 +13,7 @@ from ...core.options import Options, option
 from ...kernels.guide import Guide
 from ...kernels.itepgd import checked_windows
 from ...kernels.kernel import Kernel
-from ...kernels.presets import resolve_preset
+from ...kernels.mask import default_mask
 from ...kernels.sampling import sampling_of
 from ...scans.scan import Scan
 from ..conditions import Conditions
@@ -100,7 +100,7 @@ class NeighbourOptions(MethodOptions):
             "neighbours": sampling.neighbours,
             "window": sampling.window,
             "follow_voxel_size": follows,
-            "mask": resolve_preset("paper" if conditions.paper else None).mask,
+            "mask": default_mask(paper=conditions.paper),
         }
 
     def check(self, scan: Scan, budget: Budget) -> None:

@@ -10,7 +10,6 @@ from ...core.options import option
 from ...core.progress import listening
 from ...kernels.itepgd import check_frame_count, checked_windows, itepgd_kernel
 from ...kernels.kernel import Kernel
-from ...kernels.presets import resolve_preset
 from ...kernels.sampling import AUTO
 from ...scans.scan import Scan
 from ..conditions import Conditions
@@ -59,7 +58,7 @@ class Options(NeighbourOptions):
         _, max_window = checked_windows(
             AUTO if self.window is None else self.window, None, automatic=defaults["window"]
         )
-        refine = resolve_preset("paper" if conditions.paper else None, refine=self.refine).refine
+        refine = not conditions.paper if self.refine is None else self.refine
         return defaults | {
             "group_size": 4,
             "rounds": 10,
