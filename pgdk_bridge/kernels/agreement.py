@@ -1,4 +1,7 @@
-"""The result's check of itself: does it disagree with the data anywhere, at small scales in space and time?"""
+"""A scan statistic for local bias: the residual y - x, summed over a few voxels and a run of frames.
+
+Each sum has a z-score and a relative size, share = (y - x) / x. Its score is min(|z| / z_limit, |share| / share_limit).
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,18 +21,18 @@ class Limits(NamedTuple):
 
     def score(self, misfit: Misfit) -> np.ndarray:
         """Above 1 where the misfit passes both limits."""
-        # A speck in empty tissue is many times its level, and far likelier than its z says.
+        # Noise in cold tissue is heavy-tailed, so z is shrunk where the residual exceeds the activity.
         z = np.abs(misfit.z) / np.sqrt(1 + np.maximum(misfit.share - 1, 0) / 10)
         return np.minimum(z / self.z, np.abs(misfit.share) / self.share)
 
     def among(self, n_voxels: int) -> "Limits":
-        """The limits for a search through so many voxels. The more there are, the further chance reaches."""
+        """Corrected for multiple comparisons: z + 0.35 ln(n_voxels / 5000), above 5000 voxels."""
         return self._replace(z=self.z + 0.35 * np.log(max(n_voxels / 5000, 1)))
 
 
 # A place is significant if the data differ from the result by this many standard deviations, and by this share.
 _ANYWHERE = Limits(z=6.5, share=0.2)
-# Where the kernel plainly erases a change from the data, there are few places to test, and less is enough.
+# Where K y itself is significantly biased there are few comparisons, so the result is held to lower limits.
 _ERASED_BY_KERNEL = Limits(z=6.0, share=0.2)
 _WHERE_ERASED = Limits(z=4.0, share=0.1)
 FEWEST_FRAMES = 3
@@ -131,7 +134,7 @@ def measure_agreement(
     sampling
         Of the image.
     kernel
-        The kernel that EM ran with. EM mends much of what it erases, and what is left is sought there.
+        The kernel that EM ran with. Where K y is biased, EM restores much, and the rest is tested more strictly.
 
     Returns
     -------
@@ -169,7 +172,7 @@ def measure_agreement(
 
 
 def _least_activity(region: Region, denoised: np.ndarray) -> np.ndarray:
-    """A dim rim beside a bright organ, or a frame before the tracer arrives, changes much and matters little."""
+    """A floor for the denominator of `share`: beside hot organs and before the bolus, large shares mean little."""
     surroundings = region.blurred_rows(denoised, _SURROUNDINGS * region.resolution)
     return np.maximum(surroundings, _SHARE_OF_TIME_AVERAGE * denoised[region.rows].mean(1, keepdims=True))
 
@@ -181,7 +184,7 @@ def _score_where_erased(of_result: Misfit, of_kernel: Misfit) -> np.ndarray:
 
 
 def _worst_places(worst: np.ndarray, mask: np.ndarray, sampling: Sampling) -> tuple[Discrepancy, ...]:
-    """The significant places, up to ten, and at least the worst three. Each stands for its surroundings."""
+    """The significant places, up to ten, and at least the worst three. Nearby lesser maxima are suppressed."""
     indices = np.argwhere(mask)
     positions = indices / np.maximum(sampling.voxels_per_fwhm, 1)
     numbers = np.flatnonzero(mask)

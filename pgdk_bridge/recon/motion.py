@@ -16,7 +16,7 @@ from ..scans.scan import Scan
 from .execution.engine import Engine
 from .forward_model import ForwardModel, field_of_view
 
-_MENDING_UPDATES = 32
+_WARM_START_UPDATES = 32
 # The share of the interpolation's blur that EM undoes, as measured on lesions in voxels of 2 and 4 mm.
 _SHARE_UNDONE = 0.6
 
@@ -54,14 +54,14 @@ def correct_motion(
 def _with_attenuation_moved(
     osem: np.ndarray, model: ForwardModel, is_moved: np.ndarray, engine: Engine, updates: int
 ) -> np.ndarray:
-    """The moved frames were made with the mu map at rest. That error is smooth, so a few more updates mend it."""
-    is_worth_keeping = updates > 4 * _MENDING_UPDATES
+    """The moved frames were made with the mu map at rest. That error is smooth, so a warm start removes it."""
+    is_warm_start = updates > 4 * _WARM_START_UPDATES
     images = engine.images(
         "Reconstructing moved frames with the moved mu map",
         model,
-        _MENDING_UPDATES if is_worth_keeping else updates,
+        _WARM_START_UPDATES if is_warm_start else updates,
         frames=np.flatnonzero(is_moved),
-        start=osem if is_worth_keeping else None,
+        start=osem if is_warm_start else None,
         stage="moved",
     )
     images[..., ~is_moved] = osem[..., ~is_moved]
@@ -71,8 +71,8 @@ def _with_attenuation_moved(
 def equally_sharp(images: np.ndarray, model: ForwardModel) -> np.ndarray:
     """The `images` that EM made with this model, with moved frames as sharp as the others.
 
-    The pose interpolates, and EM takes that for a blur to undo. A small lesion would rise by 3 to 10% when the head
-    moves. So the moved frames get that much of the same blur back.
+    EM deconvolves the pose's interpolation, so a small lesion would rise by 3 to 10% when the head moves. With B that
+    interpolation's blur, each moved frame x becomes x + 0.6 (B x - x).
     """
     poses = poses_in(model)
     if poses is None:

@@ -127,7 +127,7 @@ def run_pipeline(
     if recipe.temporal:
         temporal_step(made, mask, conditions)
     if self_check:
-        # A kernel that was adapted to these frames has had this test, and erases only what it is meant to.
+        # A kernel that was adapted to these frames has passed this test already, in `adapt`.
         is_adapted = recipe.given_kernel is None and kernel.settings.get("adapt")
         check_step(made, mask, conditions, source.noisy_name, kernel=None if is_adapted else kernel)
     return made

@@ -13,8 +13,8 @@ USUAL_SUBSETS_IN_3D = 16
 _FEWEST_UPDATES = 80
 _COUNTS_PER_VOXEL_FOR_FULL = 100
 _FEWEST_COUNTS_PER_SUBSET = 500
-# A voxel that one subset misses falls to 0, and the two or three passes of many subsets cannot bring it back.
-# Without this margin, the body's dim rim loses a fifth of its activity.
+# A voxel without counts in one subset falls to 0, and two or three iterations cannot restore it.
+# Without this margin, low-activity voxels at the body's edge lose a fifth of their activity.
 _MARGIN_OF_MANY_SUBSETS = 2
 
 

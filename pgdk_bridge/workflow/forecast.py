@@ -20,7 +20,7 @@ from .uncertainty import UncertaintyOptions
 LOG = logging.getLogger(__name__)
 
 _LONG_SECONDS = 60
-_WORTH_SAYING = 0.85  # a choice must cut the time to this share
+_MOST_TIME_RATIO = 0.85  # a choice must cut the time to this share
 _FEWER_ROUNDS = 5
 
 
@@ -36,12 +36,12 @@ def forecast_reconstruction(model: ForwardModel, engine: Engine, *, recipe: Reci
     sentence = f"The reconstruction will take about {in_words(n_runs * one_run.total)}"
     if n_runs > 1:
         sentence += f", in {n_runs} runs of {in_words(one_run.total)}"
-    LOG.info("%s%s.%s", sentence, _stages(one_run), _provisos(engine))
+    LOG.info("%s%s.%s", sentence, _stages(one_run), _caveats(engine))
 
     choices = []
     for flags, other in _other_recipes(model.scan, recipe):
         seconds = trial.duration(other).total
-        if seconds < _WORTH_SAYING * one_run.total:
+        if seconds < _MOST_TIME_RATIO * one_run.total:
             choices.append(f"{flags} ({in_words(n_runs * seconds)})")
     choices += _other_choices(model.scan, wanted)
     if choices:
@@ -82,13 +82,13 @@ def _stages(run: Duration) -> str:
     return f" (OSEM {in_words(run.osem)}{kernel}, KEM {in_words(run.kem)})"
 
 
-def _provisos(engine: Engine) -> str:
-    provisos = ""
+def _caveats(engine: Engine) -> str:
+    caveats = ""
     if engine.workers and engine.workers.count > 1:
-        provisos += f" That is for this machine alone; {engine.workers.count} workers will share the frames."
+        caveats += f" That is for this machine alone; {engine.workers.count} workers will share the frames."
     if engine.checkpoint.is_resumed:
-        provisos += " What the interrupted run finished is not done again."
-    return provisos
+        caveats += " What the interrupted run finished is not done again."
+    return caveats
 
 
 def _other_recipes(scan: Scan, recipe: Recipe) -> Iterator[tuple[str, Recipe]]:

@@ -87,9 +87,9 @@ def usable_frames(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _stray_hot_voxels(frames: np.ndarray) -> np.ndarray:
-    """Voxels apart from the body that outshine all of it, and values that no tissue reaches.
+    """Outliers: voxels outside the body above twice its maximum, and any above 10^4 times its 99th percentile.
 
-    The kernel would spread them over their dark neighbours, and scale every real difference to nothing.
+    The kernel would spread them into their neighbours, and they would dominate the scaling of the features.
     """
     parts, _ = ndimage.label(robust_mask(frames))
     sizes = np.bincount(parts.ravel())

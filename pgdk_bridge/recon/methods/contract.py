@@ -168,7 +168,7 @@ class KernelJob(Generic[OwnOptions]):
 
     @cached_property
     def builder_keywords(self) -> dict[str, Any]:
-        """What this package's builders are told about the image."""
+        """The keywords on the image that all of this package's builders take."""
         return builder_keywords(self.options, self.conditions, self.mask, self.guide)
 
     def osem_of(self, scan: Scan, *, label: str, stage: str) -> np.ndarray:
@@ -190,7 +190,7 @@ class Method(Protocol):
 def builder_keywords(
     options: MethodOptions, conditions: Conditions, mask: np.ndarray, guide: Guide | None
 ) -> dict[str, Any]:
-    """The keywords on the image that all of this package's builders take."""
+    """`KernelJob.builder_keywords`, which a denoising needs too."""
     keywords = {"mask": mask, "spatial_ndim": max(mask.ndim, 2), "guide": guide}
     if getattr(options, "follow_voxel_size", False) and mask.ndim > 1:
         keywords |= conditions.voxel_keywords
