@@ -23,6 +23,11 @@ def real_array(operator: object, x: Any, expected: Shape) -> Array:
     return x
 
 
+def without_repeats(array: np.ndarray) -> np.ndarray:
+    """A view in which each axis that only repeats its values, as after broadcasting, has length 1."""
+    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
+
+
 def frame_axis(operator: object, shape: Shape, expected: Shape) -> Shape:
     """`(n_frames,)` if `shape` is `expected` with a last axis of frames, or `()` if it is `expected` alone."""
     if shape == expected:

@@ -58,27 +58,21 @@ class GaussianBlur(Operator):
         return on_gpu(x)
 
     def _forward(self, x: Array) -> Array:
-        return self._on_host(x) if isinstance(x, np.ndarray) else self._on_gpu(x)
-
-    def _on_gpu(self, x: Array) -> Array:
+        if not self._taps:
+            return x * 1  # a new array, in any library
+        if isinstance(x, np.ndarray):
+            return blurred_slab(self, x, slice(None))
         for axis in self._taps:
             matrix = self._on_gpus.get(x, partial(self._dense_matrix, axis), axis)
             axis_in_middle = x.reshape(prod(x.shape[:axis]), x.shape[axis], -1)
             x = (matrix @ axis_in_middle).reshape(x.shape)
-        return x if self._taps else x * 1  # a new array, in any library
+        return x
 
     def _dense_matrix(self, axis: int, place: Place) -> Array:
         sources, weights = self._taps[axis]
         matrix = np.zeros((len(sources),) * 2, np.float32)
         np.add.at(matrix, (np.arange(len(sources))[:, None], sources), weights)
         return place.put(matrix)
-
-    def _on_host(self, x: np.ndarray) -> np.ndarray:
-        for axis, (sources, weights) in self._taps.items():
-            blurred = np.empty_like(x)
-            convolve(x.reshape(-1), blurred.reshape(-1), prod(x.shape[axis + 1 :]), sources, weights)
-            x = blurred
-        return x if self._taps else x.copy()
 
     def _adjoint(self, y: Array) -> Array:
         return self._forward(y)

@@ -5,28 +5,20 @@ import numpy as np
 from ..core import arrays
 from ..core.arrays import Array, PerPlace
 from ..core.checks import Shape
+from .arguments import without_repeats
 from .base import Index, Operator
 
 
 class Diagonal(Operator):
-    """Multiplication by `values`, the same in every frame.
+    """Multiplication by `values`, which broadcast to `shape` and are the same in every frame.
 
-    Parameters
-    ----------
-    values : array
-        The factors. They broadcast to `shape`.
-    shape : tuple of int
-        The shape of one frame.
-    copy : bool
-        False saves a copy of `values`, which must then never change.
+    With `copy` False, `values` are not copied, and must then never change.
     """
 
     def __init__(self, values: Array, shape: Shape, *, copy: bool = True) -> None:
         self.in_shape = shape
         self.out_shape = shape
-        values = arrays.to_numpy(values)
-        # Values that are repeated along an axis, such as attenuation along TOF bins, are held once.
-        distinct = values[tuple(slice(None) if stride else slice(1) for stride in values.strides)]
+        distinct = without_repeats(arrays.to_numpy(values))  # such as attenuation along TOF bins
         self.values = np.array(distinct, np.float32, order="C") if copy else arrays.float32(distinct)
         self._on_devices = PerPlace()
 

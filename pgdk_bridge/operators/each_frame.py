@@ -15,17 +15,8 @@ from .stacked import end_to_end
 class EachFrame(Operator):
     """Projects each frame along its own LORs. Frames with fewer LORs than the longest are padded with zeros.
 
-    Parameters
-    ----------
-    projectors : list of list of Operator
-        For each frame, the projectors of the pieces of its list of LORs. Each has a flat output.
-    image_shape : tuple of int
-        The shape of one frame of the image.
-
-    Attributes
-    ----------
-    rows : list of list of slice
-        Where the output of each of those projectors lies in its frame's column.
+    `projectors[d]` are those of the pieces of frame d's list of LORs, each with a flat output. `rows[d]` are the slices
+    of that frame's column in which their outputs lie.
     """
 
     def __init__(self, projectors: list[list[Operator]], image_shape: Shape) -> None:

@@ -64,10 +64,6 @@ class FrameByFrame(Operator):
 
     def _each_frame(self, function: Callable[[Array], Array], stack: Array, shape: Shape) -> Array:
         place = self._place or Place.of(stack)
-        with place.active():
-            return self._each_frame_in(place, function, place.put(stack), shape)
-
-    def _each_frame_in(self, place: Place, function: Callable[[Array], Array], stack: Array, shape: Shape) -> Array:
         xp = place.xp
         n_frames = stack.shape[-1]
 
@@ -81,9 +77,11 @@ class FrameByFrame(Operator):
                 raise InputError(f"the object behind {self!r} returned shape {found} where {shape} was declared")
             return xp.reshape(place.put(arrays.float32(result)), shape)
 
-        if self._pure and n_frames == 1:
-            return result_of(0)[..., None]
-        frames_first = xp.empty((n_frames, *shape), dtype=xp.float32, device=place.device)
-        for frame in range(n_frames):
-            frames_first[frame, ...] = result_of(frame)
-        return xp.permute_dims(frames_first, (*range(1, len(shape) + 1), 0))
+        with place.active():
+            stack = place.put(stack)
+            if self._pure and n_frames == 1:
+                return result_of(0)[..., None]
+            frames_first = xp.empty((n_frames, *shape), dtype=xp.float32, device=place.device)
+            for frame in range(n_frames):
+                frames_first[frame, ...] = result_of(frame)
+            return xp.permute_dims(frames_first, (*range(1, len(shape) + 1), 0))

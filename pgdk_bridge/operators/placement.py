@@ -8,11 +8,7 @@ from .base import Operator
 
 def innermost_members(operator: Operator) -> Iterator[Operator]:
     """The operators that `operator` is made of, and that are not made of others themselves."""
-    members = operator._members()
-    if not members:
-        yield operator
-    for member in members:
-        yield from innermost_members(member)
+    return (member for member, _ in _members_as_run(operator, stores_weights=False))
 
 
 def own_gpu(operator: Operator) -> Place | None:
@@ -26,11 +22,8 @@ def why_not_on_gpu(operator: Operator, place: Place, *, stores_weights: bool = F
 
     With `stores_weights`, the answer is for `operator.for_many_frames()`, which is not built for it.
     """
-    for member, is_stored in _members_as_run(operator, stores_weights):
-        reason = None if is_stored else member._why_not_on_gpu(place)
-        if reason is not None:
-            return reason
-    return None
+    members = (member for member, is_stored in _members_as_run(operator, stores_weights) if not is_stored)
+    return next(filter(None, (member._why_not_on_gpu(place) for member in members)), None)
 
 
 def who_computes(operator: Operator, place: Place, *, stores_weights: bool = False) -> str:

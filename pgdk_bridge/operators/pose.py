@@ -16,20 +16,12 @@ from .base import Operator
 
 
 class Pose(Operator):
-    """Moves an image rigidly into the pose of each frame.
+    """Moves an image on `grid` rigidly into the pose of each frame.
 
-    Parameters
-    ----------
-    grid : Grid
-        The voxels, before and after.
-    poses : ndarray, shape (n_frames, 4, 4)
-        For each frame, the matrix that takes a point of the image to where it is in that frame, in the mm of
-        `grid.affine`.
-
-    Notes
-    -----
-    The interpolation is trilinear, so no weight is negative, as EM needs. A frame whose pose is the identity is copied.
-    What moves in from beyond the grid, such as the neck, has the value of the nearest voxel on the grid's face.
+    `poses`, of shape (n_frames, 4, 4), take a point of the image to where it is in each frame, in the mm of
+    `grid.affine`. The interpolation is trilinear, so no weight is negative, as EM needs. A frame whose pose is the
+    identity is copied. What moves in from beyond the grid, such as the neck, has the value of the nearest voxel on the
+    grid's face.
     """
 
     frame_numbers: tuple[int, ...]

@@ -1,9 +1,11 @@
 """A sparse matrix applied to all frames at once."""
 
+import warnings
 from functools import cached_property
 from math import prod
 from typing import Any
 
+import array_api_compat as compat
 import numpy as np
 import scipy.sparse
 
@@ -13,20 +15,12 @@ from ..core.checks import Shape, numbers
 from ..core.errors import InputError
 from ..core.grid import Grid
 from .base import Operator
-from .gpu import sparse_on
 
 
 class SparseMatrix(Operator):
     """y = M x, with x and y flattened in C order. The transpose is stored too, so neither direction scatters.
 
-    Parameters
-    ----------
-    matrix : sparse matrix, shape (prod(out_shape), prod(in_shape))
-        Finite weights. They are held as float32.
-    in_shape, out_shape, view_axis, grid
-        As in `Operator`.
-    copy : bool
-        False saves a copy of a float32 CSR matrix, which must then never change.
+    The weights are held as float32. With `copy` False, a float32 CSR matrix is not copied, and must then never change.
     """
 
     def __init__(
@@ -88,6 +82,24 @@ class SparseMatrix(Operator):
         part = SparseMatrix(matrix, self.in_shape, rows.shape, view_axis=view_axis, grid=self.grid, copy=False)
         part.provider = self.provider
         return part
+
+
+def sparse_on(place: Place, matrix: scipy.sparse.csr_array) -> Any:
+    """`matrix` as a PyTorch or CuPy sparse matrix on the device of `place`, for use with `@`."""
+    if not matrix.has_canonical_format:  # both libraries count on sorted, distinct columns
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    if compat.is_cupy_namespace(place.xp):
+        import cupyx.scipy.sparse
+
+        with place.device:
+            return cupyx.scipy.sparse.csr_matrix(scipy.sparse.csr_matrix(matrix))
+    import torch
+
+    parts = (place.put(part) for part in (matrix.indptr, matrix.indices, matrix.data))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(*parts, size=matrix.shape, check_invariants=False)
 
 
 def _compact_csr(matrix: Any, *, copy: bool) -> scipy.sparse.csr_array:

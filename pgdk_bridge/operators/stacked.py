@@ -16,13 +16,7 @@ from .weights import MAX_STORED_WEIGHTS
 
 
 class Stacked(Operator):
-    """The flattened outputs of `members`, one after another. Subsets are made of whole members.
-
-    Parameters
-    ----------
-    members : sequence of Operator
-        They take images of one shape. Those that differ between frames must be for the same frames.
-    """
+    """The flattened outputs of `members`, one after another. Subsets are made of whole members."""
 
     def __init__(self, members: Sequence[Operator]) -> None:
         first = members[0]

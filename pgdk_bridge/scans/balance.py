@@ -11,18 +11,10 @@ _SMOOTHING_VOXELS = 3
 
 
 def imbalance(sensitivities: Sequence[np.ndarray]) -> float:
-    """How far the worst subset is from seeing every voxel in the same proportion as all data do.
+    """The largest total variation distance between a subset's sensitivity image and that of all data.
 
-    Parameters
-    ----------
-    sensitivities
-        The sensitivity image of each subset.
-
-    Returns
-    -------
-    float
-        The share of that subset's sensitivity that would have to move to other voxels: 0 for perfect balance, and
-        nearly 1 for subsets that see different voxels. The ripple between neighbouring lines is smoothed away first.
+    Each image is scaled to a sum of 1, and the ripple between neighbouring LORs is smoothed away. The distance is 0 for
+    perfect balance, and nearly 1 for subsets that see different voxels.
     """
     whole = sum(sensitivities, np.zeros_like(sensitivities[0]))
     if not whole.any():

@@ -24,19 +24,11 @@ _BYTES_PER_EVENT = 100
 class Events:
     """LORs that recorded counts, in the order in which they project fastest. Leave out those whose factor is 0.
 
-    Attributes
-    ----------
-    projector
-        Has one output per LOR, and `take_views` picks LORs.
-    counts
-        The prompts of each LOR.
-    background
-        In the unit of `projector(x)`: the LOR's expected background counts in the frame, divided by its factor and by
-        the frame's exposure.
+    `background` is in the unit of `projector(x)`, as that of a `Subset` is.
     """
 
-    projector: Operator
-    counts: np.ndarray
+    projector: Operator  # has one output per LOR, and `take_views` picks LORs
+    counts: np.ndarray  # the prompts of each LOR
     background: np.ndarray | None = None
 
     def take(self, index: np.ndarray) -> "Events":
@@ -212,12 +204,8 @@ class _Redrawn(_View):
         self._seed = seed
         self._fraction = fraction
 
-    @property
-    def frame_counts(self) -> np.ndarray:
-        return self._drawn_counts
-
     @cached_property
-    def _drawn_counts(self) -> np.ndarray:
+    def frame_counts(self) -> np.ndarray:
         frames = (self._drawn_events(frame) for frame in range(len(self.frames)))
         return np.array([sum(events.counts.sum(dtype=np.float64) for events in pieces) for pieces in frames], float)
 
@@ -234,7 +222,7 @@ class _Redrawn(_View):
 class _Thinned(_Redrawn):
     """Thinned composites are long, so their expected counts will do, and spare a pass through the events."""
 
-    @property
+    @cached_property
     def frame_counts(self) -> np.ndarray:
         return self._original.frame_counts * self._fraction
 

@@ -9,16 +9,12 @@ import numpy as np
 from ..core.arrays import Place, to_numpy
 from ..core.checks import Shape, numbers, same_grid
 from ..core.errors import InputError
+from ..operators.arguments import without_repeats
 from ..operators.base import Operator
 
 
-def without_repeats(array: np.ndarray) -> np.ndarray:
-    """A view in which each axis that only repeats its values, as after broadcasting, has length 1."""
-    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
-
-
 def distinct_bins(array: np.ndarray) -> np.ndarray:
-    """The same for the axes of bins alone. The last axis, of frames, keeps its length."""
+    """`without_repeats` for the axes of bins alone. The last axis, of frames, keeps its length."""
     distinct = without_repeats(array)
     return np.broadcast_to(distinct, (*distinct.shape[:-1], array.shape[-1]))
 

@@ -80,9 +80,14 @@ class ListModeScan(EventScan):
             self._in_frame = _events_of_frames(self._per_event("times", times, dtype=np.float64), frames)
         else:
             self._in_frame = _events_in_turn(self._of_frames, frames)
+        self._set_corrections(factors, background)
+
+    def _set_corrections(self, factors: Any, background: Any) -> None:
         self.factors = self._correction("factors", factors)
         self.background = self._correction("background", background)
-        self._live_in_frame = self._without_dead_events()
+        self._live_in_frame = self._in_frame
+        if self.factors is not None and not self.factors.all():
+            self._live_in_frame = [index[self.factors[index] > 0] for index in self._in_frame]
         self._check_factors_are_known()
 
     def _check_factors_are_known(self) -> None:
@@ -120,11 +125,6 @@ class ListModeScan(EventScan):
             raise InputError(f"{name} must have one value per event, {self.projector.out_shape}, found {array.shape}")
         return array
 
-    def _without_dead_events(self) -> list[np.ndarray]:
-        if self.factors is None or self.factors.all():
-            return self._in_frame
-        return [index[self.factors[index] > 0] for index in self._in_frame]
-
     @property
     def sensitivity(self) -> np.ndarray:
         return self._sensitivities[..., 0] if self._sensitivities.shape[-1] == 1 else self._sensitivities.mean(-1)
@@ -142,17 +142,13 @@ class ListModeScan(EventScan):
     def for_run(self, *, store_weights: bool = True) -> "ListModeScan":
         scan = copy.copy(self)
         scan._sensitivities = checked_sensitivity(self._sensitivities, self.image_shape, len(self.frames))
-        scan.factors = self._correction("factors", self.factors)
-        scan.background = self._correction("background", self.background)
-        scan._live_in_frame = scan._without_dead_events()
-        scan._check_factors_are_known()
+        scan._set_corrections(self.factors, self.background)
         return scan
 
     def with_background(self, background: Any) -> "ListModeScan":
         """The scan with these expected randoms and scatter, in counts for each event, or with none."""
         scan = self._derived()
-        scan.background = self._correction("background", background)
-        scan._check_factors_are_known()
+        scan._set_corrections(self.factors, background)
         return scan
 
     def events(self, frame: int) -> list[Events]:

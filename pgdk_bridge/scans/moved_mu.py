@@ -14,18 +14,10 @@ _SAME_POSE_MM = 0.5
 
 @dataclass(frozen=True)
 class MuChanges:
-    """What each frame's pose adds to the mu map. Whatever lies outside the image, such as a bed, stays in place.
+    """What each frame's pose adds to the mu map. Whatever lies outside the image, such as a bed, stays in place."""
 
-    Attributes
-    ----------
-    moved
-        For each distinct pose but the one at rest, the moved map less the map at rest, in 1/mm on the scan's grid.
-    of_frame
-        The pose of each frame, of shape (n_frames,): 0 at rest, and from 1 on those of `moved`.
-    """
-
-    moved: list[np.ndarray]
-    of_frame: np.ndarray
+    moved: list[np.ndarray]  # for each distinct pose, the moved map less the map at rest, in 1/mm on the scan's grid
+    of_frame: np.ndarray  # each frame's pose, of shape (n_frames,): 0 at rest, and from 1 on those of `moved`
 
     def for_frames(self, frames: np.ndarray) -> "MuChanges":
         return MuChanges(self.moved, self.of_frame[frames])

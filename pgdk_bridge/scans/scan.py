@@ -28,22 +28,13 @@ _VALUES_PER_SUM = 64
 class Subset:
     """One ordered subset of the data of some frames, which are the last axis of each array.
 
-    Attributes
-    ----------
-    projector
-        From images to this subset's bins.
-    counts
-        The prompts, of shape (*projector.out_shape, n_frames).
-    background
-        Randoms and scatter in the unit of `projector(x)`: expected counts, divided by the bin's factor and the
-        frame's exposure. It broadcasts to the shape of `counts`. None if there are none.
-    sensitivity
-        The back projection of the bins' factors, with a last axis of frames, or of length 1 if all frames share it.
+    `background` is in the unit of `projector(x)`: the expected randoms and scatter, divided by the bin's factor and
+    the frame's exposure. `sensitivity` is P' factors, and its last axis has length 1 if all frames share it.
     """
 
     projector: Operator
-    counts: Array
-    background: Array | None
+    counts: Array  # the prompts, of shape (*projector.out_shape, n_frames)
+    background: Array | None  # broadcasts to the shape of `counts`
     sensitivity: Array
 
 
@@ -234,7 +225,8 @@ class Scan(ABC):
         return f"{type(self).__name__}({self.image_shape}, {self.frames})"
 
     def _take_facts(self, facts: "ScanFacts | Scan") -> None:
-        self.sidecar = dict(facts.sidecar)
+        # The unit is kept in `units` alone, so that a caller who changes it is obeyed.
+        self.sidecar = {key: value for key, value in facts.sidecar.items() if key != "Units"}
         self.units = facts.units
         self.mu_map = facts.mu_map
         self.scatter = facts.scatter
@@ -244,14 +236,11 @@ class Scan(ABC):
         """Note what a file would say of the image: its unit, and whether it is corrected for decay."""
         if units is not None and not (isinstance(units, str) and units.strip()):
             raise InputError(f"units must be text such as 'Bq/mL', found {units!r:.60}")
-        self.units = units
-        if decay_corrected is None:
-            return
-        if not isinstance(decay_corrected, bool | np.bool_):
+        if not isinstance(decay_corrected, bool | np.bool_ | None):
             raise InputError(f"decay_corrected must be True or False, found {decay_corrected!r:.60}")
-        self.sidecar["ImageDecayCorrected"] = bool(decay_corrected)
-        if decay_corrected:
-            self.sidecar["ImageDecayCorrectionTime"] = 0.0
+        self.units = units
+        if decay_corrected is not None:
+            self.sidecar = Acquisition(is_decay_corrected=bool(decay_corrected), decay_time=0.0).to_bids()
 
     def _derived(self) -> Self:
         """A copy that is about to get other data, and so is no longer what its file holds."""

@@ -10,35 +10,17 @@ from ..core.frames import Frames
 
 @dataclass(frozen=True, kw_only=True)
 class ScatterSummary:
-    """The totals and profiles of an estimate.
+    """The totals and profiles of an estimate. Counts are summed over all of the scanner's LORs."""
 
-    Attributes
-    ----------
-    frames
-        The frames for which it was made.
-    counts, scatter
-        Each frame's prompts minus randoms, and the scatter among them, on all of the scanner's LORs.
-    offsets
-        The distances in mm of LORs from the body's centre, seen along the axis.
-    measured_profile, scatter_profile
-        The same two kinds of counts at these offsets, over the whole scan.
-    tail_factor
-        The scatter that the tails ask for, as a multiple of the model's; None if the model itself gave the scale.
-    description
-        How it was made, in a phrase.
-    seconds
-        How long that took.
-    """
-
-    frames: Frames
-    counts: np.ndarray
-    scatter: np.ndarray
-    offsets: np.ndarray
-    measured_profile: np.ndarray
+    frames: Frames  # for which it was made
+    counts: np.ndarray  # each frame's prompts minus randoms
+    scatter: np.ndarray  # the scatter among them
+    offsets: np.ndarray  # the radial distances of LORs from the body's centre, in mm
+    measured_profile: np.ndarray  # prompts minus randoms at these offsets, over the whole scan
     scatter_profile: np.ndarray
-    tail_factor: float | None
-    description: str
-    seconds: float
+    tail_factor: float | None  # the tail fit's scatter over the model's; None if the model gave the scale
+    description: str  # how it was made, in a phrase
+    seconds: float  # how long that took
 
     def fractions(self, frames: Frames) -> np.ndarray:
         """Scatter / (trues + scatter) in `frames`, which are the estimate's own, or join them. 0 without counts."""

@@ -12,6 +12,7 @@ from ..core.arrays import Array, Place, to_numpy
 from ..core.checks import Shape
 from ..core.errors import warn
 from ..core.frames import Frames
+from ..operators.arguments import without_repeats
 from ..operators.base import Index, Operator
 from ..operators.weights import MAX_STORED_WEIGHTS
 from ..operators.wrap import as_operator
@@ -22,7 +23,6 @@ from .given_arrays import (
     distinct_bins,
     on_distinct_bins,
     place_of_frames,
-    without_repeats,
 )
 from .moved_mu import MuChanges
 from .sampling import Draw

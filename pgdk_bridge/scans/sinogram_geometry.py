@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, Place, to_numpy
+from ..operators.arguments import without_repeats
 from ..operators.base import Index, Operator
 from .balance import imbalance
-from .given_arrays import without_repeats
 
 
 class SubsetGeometry(NamedTuple):

@@ -6,6 +6,7 @@ from small_scans import FRAMES, archive, events
 
 import pgdk_bridge as pb
 from pgdk_bridge.io.stored.archive import scan_from_arrays
+from pgdk_bridge.scans.scan import ScanFacts
 
 
 def osem(scan):
@@ -15,6 +16,12 @@ def osem(scan):
 @pytest.fixture(params=["sinograms", "events"])
 def scan(request):
     return scan_from_arrays(archive(counts=3e4)) if request.param == "sinograms" else events()
+
+
+def test_a_unit_that_the_caller_sets_replaces_the_readers(scan):
+    scan._take_facts(ScanFacts(sidecar={"Units": "Bq/mL"}, units="Bq/mL"))
+    scan.units = "kBq/mL"
+    assert pb.reconstruct(scan, method="osem", iterations=1).sidecar["Units"] == "kBq/mL"
 
 
 def test_resampled_counts_scatter_as_poisson_counts_do(scan):

@@ -171,7 +171,7 @@ def test_units_and_decay_state_reach_the_sidecar(kind, tmp_path, monkeypatch):
     pb.reconstruct(make_scan(units="Bq/mL", decay_corrected=True), method="osem", iterations=1).save(tmp_path)
     sidecar = json.loads((tmp_path / "pet.json").read_text("utf-8"))
     assert (sidecar["Units"], sidecar["ImageDecayCorrected"], sidecar["ImageDecayCorrectionTime"]) == ("Bq/mL", True, 0)
-    assert make_scan(decay_corrected=False).sidecar == {"ImageDecayCorrected": False}
+    assert make_scan(decay_corrected=False).sidecar == {"ImageDecayCorrected": False, "ImageDecayCorrectionTime": 0}
     assert make_scan().sidecar == {}
     for facts in ({"units": 1}, {"decay_corrected": "no"}):
         with pytest.raises(pb.InputError, match=next(iter(facts))):
