@@ -1,1 +1,1 @@
-"""Physics that every scanner shares: decay, dead time, mu maps and resampling."""
+"""Physics that every scanner shares: dead time, mu maps, resampling and scatter."""

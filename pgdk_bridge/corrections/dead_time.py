@@ -14,39 +14,15 @@ _SAMPLES_PER_FRAME = 256
 
 @dataclass(frozen=True)
 class DeadTimeCurve:
-    """Dead-time factors at points in time, between which they are interpolated linearly.
+    """Dead-time factors at points in time, between which they are interpolated linearly."""
 
-    Attributes
-    ----------
-    times
-        Seconds after the start of the scan, rising, of shape (n_points,).
-    factors
-        What the counts are multiplied by at these times, so 1.05 stands for a loss of 5%.
-    reach
-        For how many seconds before the first point and after the last one the curve still holds.
-    source
-        Where the curve comes from, for messages.
-    """
-
-    times: np.ndarray
-    factors: np.ndarray
-    reach: float
-    source: str
+    times: np.ndarray  # rising, in seconds after the start of the scan
+    factors: np.ndarray  # on the counts, so 1.05 stands for a loss of 5%
+    reach: float  # the seconds before the first point and after the last for which the curve still holds
+    source: str  # where it comes from, for messages
 
     def live_share(self, frames: Frames, decay_constant: float) -> np.ndarray:
-        """The share of each frame's counts that the scanner recorded.
-
-        Parameters
-        ----------
-        frames
-            The frames, in seconds after the start of the scan.
-        decay_constant
-            In 1/s. The start of a frame counts for more than its end, since the tracer decays.
-
-        Returns
-        -------
-        ndarray of shape (n_frames,)
-        """
+        """Each frame's live fraction: the mean of 1 / factor(t), weighted by exp(-decay_constant t), with t in s."""
         self._warn_if_not_covering(frames)
         steps = (np.arange(_SAMPLES_PER_FRAME) + 0.5) / _SAMPLES_PER_FRAME
         sample_times = frames.start[:, None] + frames.duration[:, None] * steps

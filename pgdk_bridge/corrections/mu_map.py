@@ -24,21 +24,11 @@ _MOST_COUNTS_FROM_AIR = 0.4  # the scatter of a head, left uncorrected, puts far
 
 @dataclass(frozen=True, eq=False)
 class MuMap:
-    """The linear attenuation coefficients at 511 keV, in the voxels of the image that they came from.
+    """The linear attenuation coefficients at 511 keV, in the voxels of the image that they came from."""
 
-    Attributes
-    ----------
-    values
-        In 1/mm, of shape (x, y, z). Outside them nothing attenuates.
-    affine
-        The matrix of shape (4, 4) from a voxel's indices to its place in the PET's NIfTI coordinates, in mm.
-    note
-        What the map was made from, for the sidecar.
-    """
-
-    values: np.ndarray
-    affine: np.ndarray
-    note: str = "from a mu map"
+    values: np.ndarray  # in 1/mm, of shape (x, y, z); outside them nothing attenuates
+    affine: np.ndarray  # (4, 4), from a voxel's indices to the PET's NIfTI coordinates in mm
+    note: str = "from a mu map"  # for the sidecar
 
     def on_grid(self, grid: Grid) -> np.ndarray:
         """mu in 1/mm in the voxels of `grid`, which its affine places."""
@@ -62,18 +52,8 @@ class MuMap:
     def covering_grid(self, like: Grid, voxel_size: Any = None, *, inside: bool = False) -> Grid:
         """The smallest grid that holds all that attenuates, such as a bed that lies outside the PET image.
 
-        Parameters
-        ----------
-        like
-            A grid of the scan. The new one has its axes, and its voxels are those of `like`, continued.
-        voxel_size
-            Another voxel size in mm: one number, or one per axis.
-        inside
-            Whether to leave out what lies beyond `like`.
-
-        Returns
-        -------
-        Grid
+        It continues the voxels of `like`, or has its axes and another `voxel_size` in mm. With `inside`, it leaves out
+        what lies beyond `like`.
         """
         if voxel_size is not None:
             field_mm = np.multiply(like.shape, like.voxel_size)
@@ -114,21 +94,9 @@ def units_by_value(values: np.ndarray) -> str:
 
 
 def mu_per_mm(values: np.ndarray, units: str, *, bone_slope: float) -> np.ndarray:
-    """Convert an image to mu at 511 keV.
+    """An image in one of the units of `units_by_value`, as mu at 511 keV in 1/mm, never negative.
 
-    Parameters
-    ----------
-    values
-        The image, float32, of any shape.
-    units
-        One of those of `units_by_value`.
-    bone_slope
-        The rise of mu per Hounsfield unit above water, as a share of the rise below water.
-
-    Returns
-    -------
-    ndarray
-        mu in 1/mm, never negative, in the shape of `values`.
+    A CT is scaled bilinearly: mu = mu_water (1 + s HU / 1000), with s = 1 below water and `bone_slope` above it.
     """
     if units != "hounsfield":
         return np.maximum(values, 0) / np.float32(_UNITS_PER_MU[units])

@@ -11,22 +11,10 @@ _MOST_VOTES_PER_AXIS = 4
 
 
 def resampled(image: np.ndarray, grid_to_image: np.ndarray, shape: Shape) -> np.ndarray:
-    """Interpolate an image linearly onto another grid.
+    """Interpolate an image of shape (x, y, z), which is 0 outside, linearly onto a grid of `shape`.
 
-    Voxels that are finer than the grid's are averaged first, so that a thin bed is neither missed nor thickened.
-
-    Parameters
-    ----------
-    image
-        The values, of shape (x, y, z). They are taken to be 0 outside.
-    grid_to_image
-        The matrix of shape (4, 4) from a voxel's indices on the new grid to its indices in `image`.
-    shape
-        The shape of the new grid.
-
-    Returns
-    -------
-    ndarray of shape `shape`
+    `grid_to_image` (4, 4) leads from the new voxel indices to the image's. Voxels that are finer than the grid's are
+    averaged first, so that a thin bed is neither missed nor thickened.
     """
     voxels_per_new_voxel = np.linalg.norm(grid_to_image[:3, :3], axis=1)
     # A box of width w has the variance w^2 / 12, and the image's own voxels already supply 1 / 12.
@@ -36,23 +24,10 @@ def resampled(image: np.ndarray, grid_to_image: np.ndarray, shape: Shape) -> np.
 
 
 def resampled_labels(labels: np.ndarray, grid_to_labels: np.ndarray, shape: Shape) -> np.ndarray:
-    """Put labels on another grid, without ever mixing two of them into a third.
+    """Put labels on another grid, as `resampled` does an image, but without ever mixing two of them into a third.
 
-    A new voxel takes the label that fills most of it, and in a tie the one nearest to its centre. Where the labels'
-    own voxels are no finer than the grid's, that is the nearest neighbour.
-
-    Parameters
-    ----------
-    labels
-        The labels, of shape (x, y, z). They are taken to be 0 outside.
-    grid_to_labels
-        The matrix of shape (4, 4) from a voxel's indices on the new grid to its indices in `labels`.
-    shape
-        The shape of the new grid, with three axes.
-
-    Returns
-    -------
-    ndarray of shape `shape`, of the type of `labels`
+    A new voxel takes the label that fills most of it, and in a tie the one nearest to its centre. Where the labels' own
+    voxels are no finer than the grid's, that is the nearest neighbour.
     """
     steps = grid_to_labels[:3, :3]
     voting_points = _voting_points(steps) @ steps.T

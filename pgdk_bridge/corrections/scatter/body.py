@@ -19,20 +19,12 @@ _AXIAL_MARGIN = 0.25  # of the scanner's radius; few photons return from further
 
 @dataclass(frozen=True)
 class Body:
-    """The mu map in 1/mm, twice.
-
-    Attributes
-    ----------
-    mu, grid
-        This grid covers the tissue and the image across the axis, and the scanner along it.
-    long_mu, long_grid
-        The same with more planes at both ends, since photons also scatter into the scanner from there.
-    """
+    """The mu map in 1/mm, on a grid of the scanner's length and on a longer one."""
 
     mu: np.ndarray
-    grid: Grid
+    grid: Grid  # covers the tissue and the image across the axis, and the scanner along it
     long_mu: np.ndarray
-    long_grid: Grid
+    long_grid: Grid  # has more planes at both ends, since photons also scatter into the scanner from there
 
     @classmethod
     def of(cls, mu: np.ndarray, mu_grid: Grid, image_grid: Grid, detectors: CoarseDetectors) -> "Body":
@@ -81,7 +73,7 @@ class Body:
         voxels = np.argwhere(self.long_mu > 0)
         voxels = voxels[np.argsort(_z_order(voxels))]
         total = np.cumsum(self.long_mu[tuple(voxels.T)], dtype=np.float64)
-        # Even steps along a curve that fills space spread the points far more evenly than chance would.
+        # Stratified sampling along a space-filling curve has far less variance than independent draws.
         chosen = voxels[np.searchsorted(total, (np.arange(n) + rng.random(n)) * total[-1] / n)]
         points = self.long_grid.origin + (chosen + rng.uniform(-0.5, 0.5, (n, 3))) * self.long_grid.voxel_size
         return points.astype(np.float32), float(total[-1] * np.prod(self.long_grid.voxel_size) / n)

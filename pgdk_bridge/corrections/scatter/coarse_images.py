@@ -40,22 +40,7 @@ class _FrameEvents:
 class CoarseImages:
     """Reconstructs the frames on the body's grid, without time of flight.
 
-    Parameters
-    ----------
-    data
-        The raw data.
-    body
-        The mu map.
-    possible
-        A sample of all LORs, which gives the sensitivity.
-    exposure
-        As for `estimate_scatter`.
-    rng
-        Picks the events.
-
-    Attributes
-    ----------
-    sensitivity : ndarray of the shape of the body's grid
+    `possible` is a sample of all LORs, whose back projection is the `sensitivity`. `exposure` is in seconds.
     """
 
     def __init__(
@@ -92,7 +77,7 @@ class CoarseImages:
                 if scatter is not None:
                     background = background + scatter.at(frame, events.start, events.end)
                 images[..., frame] = self._image(events, background / events.survival, self._exposure[frame])
-        # The end planes have few counts, and are repeated beyond the scanner. So they lean on their neighbours.
+        # The end planes have few counts, and are repeated beyond the scanner. So the axis is smoothed.
         weights = self.sensitivity[..., None]
         counts, weights = (
             ndimage.gaussian_filter1d(each, _AXIAL_SIGMA, axis=2) for each in (images * weights, weights)
@@ -114,26 +99,17 @@ class CoarseImages:
 
 
 def components(images: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A few images of which every frame is nearly a weighted sum. Only these have to be simulated.
+    """A truncated SVD of the frames, of shape (x, y, z, frames), so that only a few images have to be simulated.
 
-    Parameters
-    ----------
-    images
-        The frames, of shape (x, y, z, frames).
-    counts
-        Each frame's trues. A frame with few has little say, since its image is mostly noise.
-
-    Returns
-    -------
-    components : ndarray of shape (x, y, z, n)
-    weights : ndarray of shape (frames, n)
+    Returns the components (x, y, z, n) and each frame's weights (frames, n). Frames are scaled to unit norm, and those
+    with few trues, in `counts`, are weighted down, since their images are mostly noise.
     """
     smooth = ndimage.gaussian_filter(images, (*[_SIGMA_OF_COMPARISON] * 3, 0)).reshape(-1, images.shape[-1])
     smooth = smooth.astype(np.float64)
     sizes = np.linalg.norm(smooth, axis=0)
     # A brief early frame counts as much as a long late one, or the bolus would be lost.
-    say = np.sqrt(np.clip(counts / _COUNTS_OF_CLEAR_FRAME, 1e-6, 1)) / np.where(sizes > 0, sizes, np.inf)
-    patterns, strengths, mixtures = np.linalg.svd(smooth * say, full_matrices=False)
-    n = int(np.clip((strengths > _LEAST_COMPONENT).sum(), 1, _MOST_COMPONENTS))
-    recipes = say[:, None] * mixtures[:n].T / np.where(strengths[:n] > 0, strengths[:n], np.inf)
-    return images @ recipes.astype(np.float32), smooth.T @ patterns[:, :n]
+    scale = np.sqrt(np.clip(counts / _COUNTS_OF_CLEAR_FRAME, 1e-6, 1)) / np.where(sizes > 0, sizes, np.inf)
+    u, singular, vt = np.linalg.svd(smooth * scale, full_matrices=False)
+    n = int(np.clip((singular > _LEAST_COMPONENT).sum(), 1, _MOST_COMPONENTS))
+    loadings = scale[:, None] * vt[:n].T / np.where(singular[:n] > 0, singular[:n], np.inf)
+    return images @ loadings.astype(np.float32), smooth.T @ u[:, :n]

@@ -16,28 +16,14 @@ from .compton import EnergyWindow
 
 @dataclass(frozen=True)
 class LorSample:
-    """A sample of live LORs, with their TOF bins summed.
+    """A sample of live LORs, with their TOF bins summed."""
 
-    Attributes
-    ----------
-    start, end
-        The two ends, of shape (n, 3).
-    weight
-        How many counts, or how many of the scanner's LORs, each stands for. Of shape (n,), as are the others.
-    efficiency
-        The normalisation without attenuation. It is positive.
-    randoms
-        `randoms(frame)` gives the expected randoms of each LOR, in counts in the whole frame.
-    is_rebinned
-        Whether their counts are recorded on direct lines, midway between the z of their ends.
-    """
-
-    start: np.ndarray
+    start: np.ndarray  # (n, 3)
     end: np.ndarray
-    weight: np.ndarray
-    efficiency: np.ndarray
-    randoms: Callable[[int], np.ndarray]
-    is_rebinned: bool = False
+    weight: np.ndarray  # (n,): how many counts, or how many of the scanner's LORs, each stands for
+    efficiency: np.ndarray  # (n,): the normalisation without attenuation, which is positive
+    randoms: Callable[[int], np.ndarray]  # for a frame, each LOR's expected randoms in counts
+    is_rebinned: bool = False  # whether counts are recorded on direct lines, midway between the z of their ends
 
     def recorded_ends(self) -> np.ndarray:
         """The ends of the lines on which their counts are recorded, of shape (2, n, 3)."""
@@ -48,24 +34,12 @@ class LorSample:
 
 
 class Coincidences(Protocol):
-    """The raw data of a scan.
+    """The raw data of a scan."""
 
-    Attributes
-    ----------
-    crystals
-        The centres of the crystals, of shape (n, 3).
-    frames
-        The frames' times.
-    tof_sigma
-        The standard deviation of the timing error as a length along the LOR, or None without time of flight.
-    knows_randoms
-        Whether randoms are modelled or were subtracted. If not, the tails say nothing of the scatter.
-    """
-
-    crystals: np.ndarray
+    crystals: np.ndarray  # their centres, of shape (n, 3)
     frames: Frames
-    tof_sigma: float | None
-    knows_randoms: bool
+    tof_sigma: float | None  # the standard deviation of the timing error in mm along the LOR; None without TOF
+    knows_randoms: bool  # whether they are modelled or subtracted; if not, the tails say nothing of the scatter
 
     def recorded(self, frame: int, most: int, rng: np.random.Generator) -> LorSample:
         """A frame's prompts, also those on lines that miss the image. Of more than `most`, a random share."""

@@ -19,18 +19,8 @@ _MOST_OFF_SURFACE = 0.1  # of the crystals
 class CoarseDetectors:
     """Points at even angles and even steps of z, on the surface that the crystals form around the z axis.
 
-    Parameters
-    ----------
-    crystals
-        The crystals' centres in mm, of shape (n, 3), in any order. They may form a cylinder, a polygon or an oval.
-
-    Attributes
-    ----------
-    ring_z : ndarray of shape (rings,)
-    positions, normals : ndarray of shape (angles x rings, 3)
-        The normals point outwards. A detector's number is angle x rings + ring.
-    radius : float
-        The crystals' typical distance from the axis.
+    `crystals` are their centres in mm, of shape (n, 3), in any order. They may form a cylinder, a polygon or an oval.
+    `positions` and the outward `normals` have shape (angles x rings, 3), with the rings counting fastest.
     """
 
     def __init__(self, crystals: np.ndarray) -> None:

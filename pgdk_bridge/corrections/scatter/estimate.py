@@ -28,25 +28,9 @@ _SPARE_ANGLES = 3  # beyond the outermost LORs, for interpolation and for the sc
 def estimate_scatter(
     data: Coincidences, inputs: ScatterInputs, grid: Grid, exposure: np.ndarray
 ) -> tuple[ScatterRates, ScatterSummary]:
-    """Estimate the scatter of every frame. The same inputs give the same estimate.
+    """The scatter of every frame on any LOR and in any TOF bin, and what a run reports of it. It is deterministic.
 
-    Parameters
-    ----------
-    data
-        The raw data.
-    inputs
-        The mu map and the energy window.
-    grid
-        The voxels of the image.
-    exposure
-        Each frame's duration times its factor for decay and dead time, in seconds.
-
-    Returns
-    -------
-    rates : ScatterRates
-        The scatter on any LOR, and in any TOF bin.
-    summary : ScatterSummary
-        What a run records and reports of it.
+    `grid` is the image's. `exposure` is each frame's duration times its factor for decay and dead time, in seconds.
     """
     started = time.perf_counter()
     advance = start_task("Estimating scatter", ROUNDS + 1)
@@ -88,6 +72,7 @@ def estimate_scatter(
         advance(1)
 
     _warn_of_unusual_tails(scaling)
+    scaled_by = "the tails" if scaling.tail_factor is not None else f"the model, since {scaling.reason}"
     summary = ScatterSummary(
         frames=data.frames,
         counts=measured.total,
@@ -96,7 +81,7 @@ def estimate_scatter(
         measured_profile=measured_profile,
         scatter_profile=tails.profile(on_sample @ (scaling.factors @ exposed)),
         tail_factor=scaling.tail_factor,
-        description=_description(inputs, scaling),
+        description=f"{inputs.note}, scaled by {scaled_by}",
         seconds=time.perf_counter() - started,
     )
     return rates, summary
@@ -123,8 +108,3 @@ def _warn_of_unusual_tails(scaling: Scaling) -> None:
             f"the counts beside the body ask for {scaling.tail_factor:.2g} times the simulated scatter, and {used:g} "
             "times is used; check that the mu map lies on the body, the energy window, and the randoms"
         )
-
-
-def _description(inputs: ScatterInputs, scaling: Scaling) -> str:
-    scaled_by = "the tails" if scaling.tail_factor is not None else f"the model, since {scaling.reason}"
-    return f"{inputs.note}, scaled by {scaled_by}"

@@ -17,21 +17,9 @@ def matching_frames(frames: Frames, scatter_frames: Frames) -> np.ndarray:
 def weights_by_counts(frames: Frames, scatter_frames: Frames, times: np.ndarray, trues: np.ndarray) -> np.ndarray:
     """Share out a scatter estimate among other frames, so that the scatter keeps its fraction of the trues.
 
-    Parameters
-    ----------
-    frames
-        The scan's frames. One that overlaps no frame of the estimate takes after the nearest.
-    scatter_frames
-        The frames for which the estimate was made.
-    times
-        Rising times in seconds, of shape (n_times,).
-    trues
-        The scan's running total of trues at `times`.
-
-    Returns
-    -------
-    ndarray of shape (n_frames, n_scatter_frames)
-        A frame's scatter is the sum of the estimate's frames, each times its weight.
+    Returns W of shape (n_frames, n_scatter_frames): frame d's scatter is sum_k W[d, k] scatter[k]. A frame that
+    overlaps none of the estimate's takes after the nearest. `trues` is the scan's running total at the rising `times`,
+    in seconds.
     """
 
     def trues_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -13,17 +13,8 @@ _LORS_PER_PIECE = 1 << 18
 class ScatterRates:
     """Each frame's scatter, in the unit of a projection of its image. Times efficiency and exposure, it is counts.
 
-    Parameters
-    ----------
-    detectors
-        The coarse detectors.
-    tables
-        The scatter of a few images, of shape (detectors, detectors, n). With `spectrum` they are Fourier coefficients,
-        of shape (detectors, detectors, frequencies, n).
-    weights
-        How much of each table a frame has, of shape (frames, n).
-    spectrum
-        The frequencies, for a scan with time of flight.
+    Frame d has `tables @ weights[d]`, where `tables` (detectors, detectors, n) are the scatter of n component images.
+    With a TOF `spectrum` they are Fourier coefficients, of shape (detectors, detectors, frequencies, n).
     """
 
     def __init__(

@@ -30,21 +30,11 @@ class ExpectedCounts:
 
 @dataclass(frozen=True)
 class Scaling:
-    """The result of `scale`.
+    """The result of `scale`."""
 
-    Attributes
-    ----------
-    factors
-        From each frame's predicted scatter to its estimate.
-    tail_factor
-        The scatter per true count that the tails ask for, as a multiple of the model's. None if they are not used.
-    reason
-        Why the tails are not used, or "".
-    """
-
-    factors: np.ndarray
-    tail_factor: float | None
-    reason: str = ""
+    factors: np.ndarray  # from each frame's predicted scatter to its estimate
+    tail_factor: float | None  # the tail fit's scatter per true count over the model's; None if the tails are not used
+    reason: str = ""  # why they are not
 
 
 def scale(measured: Measurement, predicted: ExpectedCounts, *, knows_randoms: bool) -> Scaling:
@@ -79,10 +69,10 @@ def scale(measured: Measurement, predicted: ExpectedCounts, *, knows_randoms: bo
 
 
 def _frame_departures(measured: Measurement, expected: np.ndarray) -> np.ndarray:
-    """How each frame's tails differ from those of the whole scan, as factors, as far as chance does not explain it.
+    """Each frame's tail factor over the whole scan's, shrunk towards 1 by tau^2 / (tau^2 + its Poisson variance).
 
-    Activity outside the scanner comes and goes, so frames do differ. But the noise of a short frame's tails must not
-    enter its image.
+    Activity outside the scanner comes and goes, so frames do differ, with a variance tau^2 that is estimated by
+    moments. But the noise of a short frame's tails must not enter its image.
     """
     departures = np.ones(len(expected))
     used = expected > 0
@@ -90,9 +80,9 @@ def _frame_departures(measured: Measurement, expected: np.ndarray) -> np.ndarray
     if counts.sum() <= 0:
         return departures
     expected = expected[used] * counts.sum() / expected[used].sum()
-    # A frame that happens to have no count there is not thereby certain.
+    # The variance is at least the expected count, also in a frame that has no count there.
     noise = np.maximum(measured.tail_variance[used], expected) / expected**2
     found = counts / expected - 1
-    real_variance = max(((found**2 / noise).sum() - (len(found) - 1)) / (1 / noise).sum(), 0)
-    departures[used] += found * real_variance / (real_variance + noise)
+    tau_squared = max(((found**2 / noise).sum() - (len(found) - 1)) / (1 / noise).sum(), 0)
+    departures[used] += found * tau_squared / (tau_squared + noise)
     return departures.clip(*USUAL_TAIL_FACTORS)

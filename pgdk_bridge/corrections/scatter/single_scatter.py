@@ -39,18 +39,10 @@ _N_SIGMAS = 3.0
 
 @dataclass(frozen=True)
 class TofSpectrum:
-    """The frequencies in which a spread over TOF positions is held. A delay then is a factor, not a shift.
+    """The frequencies in which a spread over TOF positions is held. A delay then is a factor, not a shift."""
 
-    Attributes
-    ----------
-    sigma
-        The timing error, in mm.
-    reach
-        How far the body reaches from the scanner's centre, in mm.
-    """
-
-    sigma: float
-    reach: float
+    sigma: float  # the timing error, in mm
+    reach: float  # of the body from the scanner's centre, in mm
 
     @property
     def period(self) -> float:
@@ -65,20 +57,9 @@ class TofSpectrum:
 
 
 class SingleScatter:
-    """The simulation for one body in one scanner. It is linear in the activity.
+    """The simulation for one body in one scanner, at `n_points` scatter points. It is linear in the activity.
 
-    Parameters
-    ----------
-    body
-        The mu map.
-    detectors
-        The coarse detectors.
-    window
-        The energy window.
-    is_wanted
-        Which pairs of detectors to compute, of shape (detectors, detectors). It is symmetric.
-    n_points, rng
-        How many scatter points there are, and what places them.
+    `is_wanted` is a symmetric mask of shape (detectors, detectors), with the pairs to compute.
     """
 
     def __init__(

@@ -18,22 +18,11 @@ _LEAST_IN_PROFILE_BIN = 0.2  # of the fullest bin's efficiency
 class Tails:
     """The LORs that pass clear of tissue and of activity, and so count only scatter and randoms.
 
-    Parameters
-    ----------
-    body
-        The mu map.
-    counts
-        A coarse image of the whole scan, times the sensitivity. It shows activity that the mu map lacks, such as an
-        arm or a syringe.
-    possible
-        A sample of all LORs.
+    `counts` is a coarse image of the whole scan, times the sensitivity. It shows activity that the mu map lacks, such
+    as an arm or a syringe. `possible` is a sample of all LORs.
 
-    Attributes
-    ----------
-    efficiency, tail_efficiency : ndarray
-        The summed efficiency of the LORs that each of `possible` stands for; the second is 0 outside the tails.
-    offsets : ndarray
-        The middles of a profile's bins: the LOR's distance in mm from the body's centre, seen along the axis.
+    `efficiency` is the sum over the LORs that each of those stands for, and `tail_efficiency` is 0 outside the tails.
+    `offsets` are the middles of a profile's bins: the LOR's radial distance from the body's centre, in mm.
     """
 
     def __init__(self, body: Body, counts: np.ndarray, possible: LorSample) -> None:
@@ -64,8 +53,9 @@ class Tails:
             tail_randoms = randoms * self._is_tail
             total[frame] = counts.sum() - randoms.sum()
             in_tails[frame] = tail_counts.sum() - tail_randoms.sum()
+            # Each sampled count is taken as one event, which overstates the variance where bins hold several.
             # The randoms are as noisy as the delays, and are summed over a sample of the LORs.
-            variance[frame] = _variance(tail_counts) + tail_randoms.sum() + len(randoms) * tail_randoms.var()
+            variance[frame] = tail_counts @ tail_counts + tail_randoms.sum() + len(randoms) * tail_randoms.var()
             in_bins += np.bincount(self._profile_bins(prompts), counts, _PROFILE_BINS)
             in_bins -= np.bincount(self._bins, randoms, _PROFILE_BINS)
         return Measurement(total, in_tails, variance), self._evened(in_bins)
@@ -94,8 +84,3 @@ class Tails:
     def _profile_bins(self, lors: LorSample) -> np.ndarray:
         share = self._offsets(lors) / (2 * self._half_width) + 0.5
         return np.clip((share * _PROFILE_BINS).astype(np.intp), 0, _PROFILE_BINS - 1)
-
-
-def _variance(counts: np.ndarray) -> float:
-    """Of the sum of sampled counts. Each is taken as one event, which overstates it where bins hold several."""
-    return float(counts @ counts)
