@@ -1,5 +1,6 @@
 """The charts of the paper's study: the counterparts of its Figures 5 to 7, and the small changes."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -28,17 +29,12 @@ _STYLES = {
 
 def parameter_figure(table: ScoreTable) -> Figure:
     """Figure 5: bias against variance in the brain, for each value of each of itePGDK's parameters."""
-    durations = table.distinct("frame_s")
-    parameters = table.distinct("parameter")
-    figure, panels = _panels(len(durations), len(parameters), 3.4)
-    for row, seconds in zip(panels, durations, strict=True):
-        for axes, parameter in zip(row, parameters, strict=True):
-            sweep = table.where(frame_s=seconds, parameter=parameter)
-            for value, style in zip(sweep.distinct("value"), _STYLES.values(), strict=False):
-                label = f"{parameter} = {value}"
-                _plot_updates(axes, sweep.where(value=value), "variance", "squared_bias", label, style)
-            axes.set_title(f"brain, {seconds:g} s frame")
-            axes.legend(fontsize="small")
+    figure, facets = _facets(table, "frame_s", "parameter", 3.4)
+    for axes, seconds, parameter, sweep in facets:
+        for value, style in zip(sweep.distinct("value"), _STYLES.values(), strict=False):
+            _plot_updates(axes, sweep.where(value=value), "variance", "squared_bias", f"{parameter} = {value}", style)
+        axes.set_title(f"brain, {seconds:g} s frame")
+        axes.legend(fontsize="small")
     figure.supxlabel("variance")
     figure.supylabel("squared bias")
     return figure
@@ -46,19 +42,15 @@ def parameter_figure(table: ScoreTable) -> Figure:
 
 def bias_variance_figure(table: ScoreTable) -> Figure:
     """Figure 6: bias against variance in each organ, for each method."""
-    durations = table.distinct("frame_s")
-    organs = table.distinct("organ")
-    figure, panels = _panels(len(durations), len(organs), 2.5)
-    for row, seconds in zip(panels, durations, strict=True):
-        for axes, organ in zip(row, organs, strict=True):
-            for method in table.distinct("method"):
-                rows = table.where(frame_s=seconds, organ=organ, method=method)
-                _plot_updates(axes, rows, "variance", "squared_bias", method, _STYLES[method])
-            axes.set_title(f"{organ}, {seconds:g} s frame")
-            _log_x(axes)
+    figure, facets = _facets(table, "frame_s", "organ", 2.5)
+    for axes, seconds, organ, rows in facets:
+        for method in rows.distinct("method"):
+            _plot_updates(axes, rows.where(method=method), "variance", "squared_bias", method, _STYLES[method])
+        axes.set_title(f"{organ}, {seconds:g} s frame")
+        _log_x(axes)
     figure.supxlabel("variance")
     figure.supylabel("squared bias")
-    _legend(figure, panels[0, 0])
+    _legend(figure)
     return figure
 
 
@@ -73,23 +65,20 @@ def error_figure(errors: ScoreTable, contrast: ScoreTable) -> Figure:
             axes.set_title(f"{counts / 1e6:g}M counts, {seconds:g} s frames")
         _plot_contrast(contrast_panel, contrast.where(counts=counts))
         contrast_panel.set_title(f"{counts / 1e6:g}M counts, last frame")
-    _legend(figure, panels[0, 0])
+    _legend(figure)
     return figure
 
 
 def change_figure(curves: ScoreTable) -> Figure:
     """The time course of each small change as each method shows it. Rivals have their best setting for the organs."""
     curves = ScoreTable(row for row in curves if row["tuned_for"] != FOR_CHANGE)
-    count_levels = curves.distinct("counts")
-    changes = curves.distinct("change")
-    figure, panels = _panels(len(count_levels), len(changes), 5)
-    for row, counts in zip(panels, count_levels, strict=True):
-        for axes, change in zip(row, changes, strict=True):
-            _plot_change(axes, curves.where(counts=counts, change=change))
-            axes.set_title(f"{change}, {counts / 1e6:g}M counts")
+    figure, facets = _facets(curves, "counts", "change", 5)
+    for axes, counts, change, rows in facets:
+        _plot_change(axes, rows)
+        axes.set_title(f"{change}, {counts / 1e6:g}M counts")
     figure.supxlabel("time (min)")
     figure.supylabel("change of the region's mean (%)")
-    _legend(figure, panels[0, 0])
+    _legend(figure)
     return figure
 
 
@@ -131,6 +120,14 @@ def _panels(rows: int, columns: int, panel_inches: float) -> tuple[Figure, Any]:
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def _facets(table: ScoreTable, down: str, across: str, panel_inches: float) -> tuple[Figure, list[Any]]:
+    """A panel for each pair of values in two columns, as (axes, value down, value across, the rows that have both)."""
+    rows, columns = table.distinct(down), table.distinct(across)
+    figure, panels = _panels(len(rows), len(columns), panel_inches)
+    cells = zip(panels.flat, product(rows, columns), strict=True)
+    return figure, [(axes, row, column, table.where(**{down: row, across: column})) for axes, (row, column) in cells]
+
+
 def _plot_updates(axes: Axes, rows: ScoreTable, x: str, y: str, label: str, style: tuple[str, str]) -> None:
     """A line through the columns `x` and `y` over the updates of EM, with the largest symbol at the last."""
     colour, marker = style
@@ -158,6 +155,6 @@ def _log_x(axes: Axes) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _legend(figure: Figure, axes: Axes) -> None:
-    handles, labels = axes.get_legend_handles_labels()
+def _legend(figure: Figure) -> None:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False, columnspacing=0.8)

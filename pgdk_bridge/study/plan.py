@@ -38,39 +38,17 @@ class Variant:
 
 @dataclass(frozen=True)
 class Plan:
-    """The size of the study. The defaults are the paper's.
+    """The size of the study. The defaults are the paper's."""
 
-    Parameters
-    ----------
-    realisations
-        Noise realisations at each count level.
-    sweep_realisations
-        How many of those at low noise are also used for the sweeps of itePGDK's parameters.
-    seed
-        The seed of the noise.
-    size
-        Voxels along each side of the phantom.
-    iterations
-        Passes of EM through its 10 subsets.
-    neighbours
-        Voxels that each voxel draws on, in every kernel.
-    rounds
-        Rounds of itePGDK: the paper's L.
-    reference_updates
-        Updates of KEM between two rounds.
-    training_steps
-        Steps of DeepKernel's training.
-    """
-
-    realisations: int = 10
-    sweep_realisations: int = 5
+    realisations: int = 10  # of the noise, at each count level
+    sweep_realisations: int = 5  # those at low noise that also serve the sweeps of itePGDK's parameters
     seed: int = 0
-    size: int = 128
-    iterations: int = 30
-    neighbours: int = 100
-    rounds: int = 10
-    reference_updates: int = 150
-    training_steps: int = 300
+    size: int = 128  # voxels along each side of the phantom
+    iterations: int = 30  # passes of EM through its 10 subsets
+    neighbours: int = 100  # of each voxel, in every kernel
+    rounds: int = 10  # of itePGDK: the paper's L
+    reference_updates: int = 150  # of KEM, between two rounds
+    training_steps: int = 300  # of DeepKernel
 
     @cached_property
     def phantom(self) -> Phantom:

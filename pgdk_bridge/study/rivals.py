@@ -34,17 +34,7 @@ RIVALS = {
 
 
 class Rivals:
-    """The rivals' results for several realisations of one scan.
-
-    Parameters
-    ----------
-    osem
-        The OSEM frames, of shape (realisations, x, y, frames).
-    durations
-        The length of each frame, in seconds.
-    body
-        The voxels that results are given for, as a mask of shape (x, y).
-    """
+    """The rivals' results in the voxels of the mask `body`, from OSEM frames of shape (realisations, x, y, frames)."""
 
     def __init__(self, osem: np.ndarray, durations: np.ndarray, body: np.ndarray) -> None:
         self._osem = osem

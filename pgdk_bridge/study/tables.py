@@ -1,8 +1,8 @@
 """The study's tables, from its stored images."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +15,6 @@ from .table import Row, ScoreTable
 
 NAMES = ("summary", "mse", "bias_variance", "contrast_noise", "parameters", "attention", "build_time")
 Images = dict[str, Any]  # the arrays of a method's parts, each with a first axis of realisations
-
-
-class _FrameGroup(NamedTuple):
-    """The scored frames of one duration. `columns` select them from a part's `final` images."""
-
-    seconds: float
-    columns: np.ndarray
-    truth: np.ndarray
 
 
 def study_tables(plan: Plan, parts: Parts, methods: Sequence[str]) -> dict[str, ScoreTable]:
@@ -53,91 +45,70 @@ def all_images(plan: Plan, parts: Parts, methods: Sequence[str], counts: int) ->
 
 
 def _tuned_images(plan: Plan, rivals: Rivals, rival: str, osem: Images) -> Images:
-    """A rival's images at the setting with the least error in the organs, for each duration of frame.
-
-    The `settings` are added, one for each duration.
-    """
+    """A rival's images, with the `settings` that have the least error in the organs for each duration of frame."""
     truth = plan.phantom.activity[plan.body]
     series = np.zeros_like(osem["series"])
-    settings = []
-    for frames in plan.phantom.scored.values():
-        setting = rivals.tuned(rival, partial(organ_error_db, plan, truth=truth, frames=frames))
-        curves = rivals.curves(setting)
+    settings = {}
+    for seconds, frames in plan.phantom.scored.items():
+        settings[seconds] = rivals.tuned(rival, partial(organ_error_db, plan, truth=truth, frames=frames))
+        curves = rivals.curves(settings[seconds])
         for frame in frames:
             series[:, plan.body, frame] = curves[..., frame]
-        settings.append(setting)
     path = series[:, None][..., plan.followed]
     if rival == SMOOTHED:  # it needs no other frames, so it can follow OSEM over the updates
         # `path` holds one frame of each duration, in the same order.
-        followed = [smooth(osem["path"][..., [i]], fwhm or 0.0) for i, (fwhm, *_) in enumerate(settings)]
+        followed = [smooth(osem["path"][..., [i]], fwhm or 0.0) for i, (fwhm, *_) in enumerate(settings.values())]
         path = np.concatenate(followed, -1)
     return {"final": series[..., plan.scored], "path": path, "settings": settings}
 
 
-def _frame_groups(plan: Plan) -> list[_FrameGroup]:
-    return [
-        _FrameGroup(seconds, np.isin(plan.scored, frames), plan.phantom.activity[..., frames])
-        for seconds, frames in plan.phantom.scored.items()
-    ]
-
-
-def _rows(plan: Plan, images: Images) -> dict[str, Iterator[Row]]:
+def _rows(plan: Plan, images: Images) -> dict[str, Iterable[Row]]:
     """What one method at one count level adds to each table."""
-    rows = {
-        "summary": _summary(plan, images),
-        "mse": _errors_by_organ(plan, images["final"]),
+    errors = ScoreTable(_errors_by_organ(plan, images["final"]))
+    rows: dict[str, Iterable[Row]] = {
+        "summary": _summary(plan, errors, images.get("settings", {})),
+        "mse": errors,
         "bias_variance": _bias_variance(plan, images["path"], plan.phantom.organs),
         "contrast_noise": _contrast_noise(plan, images["path"][..., -1]),
     }
-    has_kernel = "seconds" in images
-    if has_kernel:
-        rows["build_time"] = _build_time(images["seconds"])
-        rows["attention"] = _attention(images["attention_facts"])
+    if (seconds := images.get("seconds")) is not None:  # the method has a kernel
+        rows["build_time"] = [{"median_s": np.median(seconds), "least_s": seconds.min(), "most_s": seconds.max()}]
+        facts = zip(ATTENDED_TISSUES, images["attention_facts"].mean(0), strict=True)
+        rows["attention"] = [
+            {"tissue": tissue, "share_in_tissue": share, "mean_distance_mm": distance, "median_over_largest": evenness}
+            for tissue, (share, distance, evenness) in facts
+        ]
     return rows
 
 
-def _summary(plan: Plan, images: Images) -> Iterator[Row]:
-    organs = plan.phantom.organs.values()
-    for position, group in enumerate(_frame_groups(plan)):
-        final = images["final"][..., group.columns]
-        setting = images["settings"][position] if "settings" in images else Setting()
+def _summary(plan: Plan, errors: ScoreTable, settings: dict[float, Setting]) -> Iterator[Row]:
+    """The mean of the organs' errors for each duration of frame, with a rival's setting for it."""
+    for seconds in plan.phantom.scored:
+        of_organs = ScoreTable(row for row in errors.where(frame_s=seconds) if row["organ"] != "body")
         yield {
-            "frame_s": group.seconds,
-            "organs_mse_db": np.mean([error_db(final, group.truth, organ) for organ in organs]),
-            "organs_bias_percent": np.mean([bias_percent(final, group.truth, organ) for organ in organs]),
-            **setting._asdict(),
+            "frame_s": seconds,
+            "organs_mse_db": of_organs.column("mse_db").mean(),
+            "organs_bias_percent": of_organs.column("bias_percent").mean(),
+            **settings.get(seconds, Setting())._asdict(),
         }
 
 
 def _errors_by_organ(plan: Plan, final: np.ndarray) -> Iterator[Row]:
     regions = plan.phantom.organs | {"body": plan.phantom.tissues["body"]}
-    for group in _frame_groups(plan):
-        images = final[..., group.columns]
+    for seconds, frames in plan.phantom.scored.items():
+        images = final[..., np.isin(plan.scored, frames)]
+        truth = plan.phantom.activity[..., frames]
         for name, region in regions.items():
             yield {
-                "frame_s": group.seconds,
+                "frame_s": seconds,
                 "organ": name,
-                "mse_db": error_db(images, group.truth, region),
-                "bias_percent": bias_percent(images, group.truth, region),
+                "mse_db": error_db(images, truth, region),
+                "bias_percent": bias_percent(images, truth, region),
             }
 
 
-def _build_time(seconds: np.ndarray) -> Iterator[Row]:
-    yield {"median_s": np.median(seconds), "least_s": seconds.min(), "most_s": seconds.max()}
-
-
-def _attention(facts: np.ndarray) -> Iterator[Row]:
-    for tissue, (share, distance, evenness) in zip(ATTENDED_TISSUES, facts.mean(0), strict=True):
-        yield {
-            "tissue": tissue,
-            "share_in_tissue": share,
-            "mean_distance_mm": distance,
-            "median_over_largest": evenness,
-        }
-
-
 def _stops(plan: Plan, path: np.ndarray) -> Iterator[tuple[int | None, np.ndarray]]:
-    """The updates and the images of each stop. The defaults, HYPR-LR and low rank have only their result."""
+    """The updates and the images of each stop. The default, HYPR-LR and low rank have only their result."""
     if path.shape[1] == 1:
         yield None, path[:, 0]
     else:
