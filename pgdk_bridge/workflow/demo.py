@@ -40,19 +40,15 @@ def write_simulation(folder: Path, *, counts: float, seed: int, overwrite: bool,
 def run_demo(folder: Path, *, overwrite: bool, size: int = 128) -> dict[str, dict[str, float]]:
     """Simulate, reconstruct and draw. Returns each method's error in dB, in the shortest and the longest frames."""
     with locked(folder):
-        return _run_demo(folder, overwrite=overwrite, size=size)
-
-
-def _run_demo(folder: Path, *, overwrite: bool, size: int) -> dict[str, dict[str, float]]:
-    check_result_folder(folder, overwrite=overwrite)
-    check_replaceable([folder / PICTURE], overwrite=overwrite)
-    phantom = write_simulation(folder, counts=25e6, seed=0, overwrite=overwrite, size=size)
-    result = reconstruct(load(folder / "scan.npz"), psf=BLUR_MM)
-    result.save(folder, overwrite=overwrite)
-    images = {"OSEM": result.osem[:, :, 0], "itePGDK": result.image[:, :, 0]}
-    figure = comparison_figure({"Truth": phantom.activity} | images, phantom.frames, _PICTURED_FRAMES)
-    with staged(folder) as stage:
-        figure.savefig(stage / PICTURE)
+        check_result_folder(folder, overwrite=overwrite)
+        check_replaceable([folder / PICTURE], overwrite=overwrite)
+        phantom = write_simulation(folder, counts=25e6, seed=0, overwrite=overwrite, size=size)
+        result = reconstruct(load(folder / "scan.npz"), psf=BLUR_MM)
+        result.save(folder, overwrite=overwrite)
+        images = {"OSEM": result.osem[:, :, 0], "itePGDK": result.image[:, :, 0]}
+        figure = comparison_figure({"Truth": phantom.activity} | images, phantom.frames, _PICTURED_FRAMES)
+        with staged(folder) as stage:
+            figure.savefig(stage / PICTURE)
     return {name: organ_errors(image[None], phantom) for name, image in images.items()}
 
 

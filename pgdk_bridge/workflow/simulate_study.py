@@ -12,16 +12,14 @@ from ..core.frames import Frames
 from ..core.outputs import check_replaceable, locked
 from ..io.yaml_file import write_yaml
 from ..simulate.inveon.phantoms import cylinder, mouse, rat
-from ..simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+from ..simulate.inveon.scan import SCANNERS
 from ..simulate.inveon.study import DEAD_TIME_ENDING, ENDINGS, UNSCATTERED_ENDING, StudyWriter, file_names
-from ..simulate.monte_carlo.acquisition import BRANCHING_FRACTION
+from ..simulate.monte_carlo.acquisition import BRANCHING_FRACTION, MonteCarloScan
+from ..simulate.monte_carlo.physics import Physics
 from ..simulate.petsird import brain, truth
+from ..simulate.scan import PAPER_FRAMES
 
-PHANTOMS = {
-    "mouse": (mouse, "12x10,3x20,3x30,3x60,3x150,9x300"),
-    "cylinder": (cylinder, "4x300"),
-    "rat": (rat, "4x300"),
-}
+PHANTOMS = {"mouse": (mouse, PAPER_FRAMES), "cylinder": (cylinder, "4x300"), "rat": (rat, "4x300")}
 _MOST_COUNTS = 5e8
 _PETSIRD_RELEASE = "0.12"  # its classes change from one release to the next
 
@@ -37,31 +35,10 @@ def simulate_inveon_study(
     energy_window: tuple[float, float] | None = None,
     unscattered: bool = False,
 ) -> MonteCarloScan:
-    """Simulate a scan, and write its Inveon files with a study file that reconstructs them.
+    """Simulate a scan, and write its Inveon files, named after the phantom, with a study file that reconstructs them.
 
-    Parameters
-    ----------
-    folder
-        Where the files go.
-    phantom
-        "mouse", "cylinder" or "rat". It also names the files.
-    scanner
-        "inveon" or "small".
-    counts
-        The expected number of prompts in the whole scan.
-    seed
-        The same seed gives the same files.
-    overwrite
-        Whether existing files may be replaced.
-    energy_window
-        In keV. By default 350 to 650.
-    unscattered
-        Whether to write the list mode a second time, without its scattered events, and a study file for that.
-
-    Returns
-    -------
-    MonteCarloScan
-        Its `activity` is a cylinder's at the start of the scan, or the scale of the mouse's curves, in Bq/mL.
+    `counts` is the expected number of prompts, and the `energy_window` is 350 to 650 keV by default. With
+    `unscattered`, the list mode is written a second time without its scattered events, with a study file of its own.
     """
     _check_choice("inveon", phantom, PHANTOMS)
     _check_choice("scanner", scanner, SCANNERS)
@@ -70,7 +47,7 @@ def simulate_inveon_study(
     names = [*file_names(phantom, (*ENDINGS, UNSCATTERED_ENDING)), f"{phantom}.yaml", f"{phantom}_unscattered.yaml"]
     _check_folder(folder, names, overwrite=overwrite)
     build_phantom, frames = PHANTOMS[phantom]
-    acquisition = MonteCarloScan(build_phantom(Frames.parse(frames)), SCANNERS[scanner], physics, counts, seed)
+    simulation = MonteCarloScan(build_phantom(Frames.parse(frames)), SCANNERS[scanner], physics, counts, seed)
     study = {
         "input": f"{phantom}.lst",
         "frames": frames,
@@ -80,9 +57,9 @@ def simulate_inveon_study(
         "dead_time": phantom + DEAD_TIME_ENDING,
     }
     with locked(folder), staged(folder, replaces=names) as stage:
-        StudyWriter(acquisition, stage, phantom).write((*ENDINGS, UNSCATTERED_ENDING) if unscattered else ENDINGS)
+        StudyWriter(simulation, stage, phantom).write((*ENDINGS, UNSCATTERED_ENDING) if unscattered else ENDINGS)
         _write_study_files(stage, phantom, study, phantom + UNSCATTERED_ENDING if unscattered else None)
-    return acquisition
+    return simulation
 
 
 def simulate_petsird_study(
@@ -111,7 +88,7 @@ def simulate_petsird_study(
     endings = (*truth.ENDINGS, ".yaml", "_unscattered.yaml")
     names = [scan_name, unscattered_name, *(phantom + ending for ending in endings)]
     _check_folder(folder, names, overwrite=overwrite)
-    acquisition = MonteCarloScan(brain.head(Frames.parse(brain.FRAMES)), brain.SCANNER, physics, counts, seed)
+    simulation = MonteCarloScan(brain.head(Frames.parse(brain.FRAMES)), brain.SCANNER, physics, counts, seed)
     study = {
         "input": scan_name,
         "frames": brain.FRAMES,
@@ -119,10 +96,10 @@ def simulate_petsird_study(
         "calibration": round(1000 / BRANCHING_FRACTION, 2),  # from annihilations per s and mm^3 to Bq/mL
     }
     with locked(folder), staged(folder, replaces=names) as stage:
-        write_list_mode(acquisition, stage / scan_name, stage / unscattered_name if unscattered else None)
-        truth.write_truth(acquisition, stage, phantom)
+        write_list_mode(simulation, stage / scan_name, stage / unscattered_name if unscattered else None)
+        truth.write_truth(simulation, stage, phantom)
         _write_study_files(stage, phantom, study, unscattered_name if unscattered else None)
-    return acquisition
+    return simulation
 
 
 def _check_petsird_package() -> None:

@@ -10,20 +10,7 @@ SPAN = 3
 
 
 class Histogrammer:
-    """Sorts crystal pairs into the bins of a span-3 sinogram with every ring difference.
-
-    Parameters
-    ----------
-    detector
-        The crystals.
-    n_radial
-        The number of radial bins in a view.
-
-    Attributes
-    ----------
-    shape : tuple
-        (planes, lines).
-    """
+    """Sorts crystal pairs into a span-3 sinogram with every ring difference, whose `shape` is (planes, lines)."""
 
     def __init__(self, detector: Detector, n_radial: int) -> None:
         n_rings, per_ring = detector.efficiency.shape
@@ -49,18 +36,7 @@ class Histogrammer:
         return [np.bincount(planes, rings.ravel()) / np.bincount(planes) for rings in np.indices(self._plane.shape)]
 
     def expectations(self, layers: np.ndarray) -> np.ndarray:
-        """What the normalisation and the attenuation correction are made of.
-
-        Parameters
-        ----------
-        layers
-            What attenuates, from `layers_of`.
-
-        Returns
-        -------
-        ndarray of shape (2, planes, lines)
-            Each bin's efficiency, and its efficiency times its transmission.
-        """
+        """Each bin's efficiency, and that times its transmission through `layers`, of shape (2, planes, lines)."""
         position_a, position_b = np.nonzero(self._line >= 0)
         order = np.argsort(self._line[position_a, position_b])
         sums = np.zeros((2, *self.shape), np.float32)

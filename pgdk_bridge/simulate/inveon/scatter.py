@@ -17,14 +17,7 @@ _RADIAL_KNOTS = 25
 class SmoothScatter:
     """Each region's scatter has one shape, from all frames together. A frame has as much of it as it counted.
 
-    Parameters
-    ----------
-    histogrammer
-        The sinogram's bins.
-    efficiency
-        Of each bin, of shape (planes, lines).
-    events
-        The events of each frame.
+    `efficiency` has the shape (planes, lines), and `events` are those of each frame.
     """
 
     def __init__(self, histogrammer: Histogrammer, efficiency: np.ndarray, events: Sequence[FrameEvents]) -> None:

@@ -37,26 +37,16 @@ def file_names(name: str, endings: Collection[str] = ENDINGS) -> list[str]:
 
 
 class StudyWriter:
-    """Writes an acquisition as list mode, sinograms, correction files and images.
+    """Writes a scan as list mode, sinograms, corrections and images, whose names start with `name`."""
 
-    Parameters
-    ----------
-    acquisition
-        The scan to draw the events from.
-    folder
-        An existing folder.
-    name
-        What each file's name starts with.
-    """
-
-    def __init__(self, acquisition: MonteCarloScan, folder: Path, name: str) -> None:
-        scanner = acquisition.scanner
-        self._acquisition = acquisition
+    def __init__(self, simulation: MonteCarloScan, folder: Path, name: str) -> None:
+        scanner = simulation.scanner
+        self._simulation = simulation
         self._stem = str(folder / name)
-        self._frames = acquisition.phantom.frames
+        self._frames = simulation.phantom.frames
         n_radial = 2 * round(RADIAL_SHARE * scanner.per_ring / 2)
         self._layout = Layout(scanner=scanner, n_radial=n_radial, span=SPAN, ring_difference=scanner.n_rings - 1)
-        self._histogrammer = Histogrammer(acquisition.detector, n_radial)
+        self._histogrammer = Histogrammer(simulation.detector, n_radial)
         self._events: list[FrameEvents] = []
         self._keys: dict[str, Any] = write.geometry_keys(scanner) | {
             "model": 5000,
@@ -67,18 +57,18 @@ class StudyWriter:
             "scan_time": "Mon Jan 05 09:30:00 2026",
             "injection_time": "Mon Jan 05 09:30:00 2026",
             "injected_compound": "simulated tracer",
-            "isotope": "F-18" if nuclide_with(acquisition.physics.half_life) == "F18" else "Unknown",
-            "isotope_half_life": float(acquisition.physics.half_life),
+            "isotope": "F-18" if nuclide_with(simulation.physics.half_life) == "F18" else "Unknown",
+            "isotope_half_life": float(simulation.physics.half_life),
             "isotope_branching_fraction": BRANCHING_FRACTION,
-            "lld": acquisition.physics.energy_window[0],
-            "uld": acquisition.physics.energy_window[1],
+            "lld": simulation.physics.energy_window[0],
+            "uld": simulation.physics.energy_window[1],
         }
 
     def write(self, endings: Collection[str] = ENDINGS) -> None:
         """Draw the events, and write the dead-time table and the files with these endings."""
         advance = start_task("Tracing photons", self._frames.duration.sum())
         for frame, duration in enumerate(self._frames.duration):
-            self._events.append(self._acquisition.events(frame))
+            self._events.append(self._simulation.events(frame))
             advance(duration)
         self._write_images(endings)
         if {".nrm", ".atn", "_sct.scn"}.intersection(endings):
@@ -89,7 +79,7 @@ class StudyWriter:
         self._write_dead_time()
 
     def _write_dead_time(self) -> None:
-        rows = zip(self._frames.start, self._frames.end, self._acquisition.dead_time_factors, strict=True)
+        rows = zip(self._frames.start, self._frames.end, self._simulation.dead_time_factors, strict=True)
         lines = ["start[s],end[s],factor", *(f"{start:g},{end:g},{factor:.6f}" for start, end, factor in rows)]
         self._path(DEAD_TIME_ENDING).write_text("\n".join(lines) + "\n", encoding="utf-8")
 
@@ -102,7 +92,7 @@ class StudyWriter:
             tick = 0
             for frame, events in enumerate(self._events):
                 end = round(self._frames.end[frame] * TICKS_PER_SECOND)
-                stream = self._acquisition.stream(frame, events)
+                stream = self._simulation.stream(frame, events)
                 for ending, file in files.items():
                     own_stream = stream.unscattered() if ending == UNSCATTERED_ENDING else stream
                     self._write_packets(file, own_stream, range(tick, end))
@@ -129,7 +119,7 @@ class StudyWriter:
         trues = np.array([len(self._events[frame].trues) + 1e-9 for frame in group])
         start = float(self._frames.start[group[0]])
         end = float(self._frames.end[group[-1]])
-        factor = float(np.average(self._acquisition.dead_time_factors[group], weights=trues))
+        factor = float(np.average(self._simulation.dead_time_factors[group], weights=trues))
         return {"frame_start": start, "frame_duration": end - start, "deadtime_correction": factor}
 
     def _histogram(self, layout: Layout, group: np.ndarray, kind: str) -> np.ndarray:
@@ -158,7 +148,7 @@ class StudyWriter:
                 write.write_frames(self._path(ending), keys, self._counts(layout, subtracted=ending == "_trues.scn"))
 
     def _write_corrections(self, endings: Collection[str]) -> None:
-        efficiency, attenuated = self._histogrammer.expectations(self._acquisition.layers)
+        efficiency, attenuated = self._histogrammer.expectations(self._simulation.layers)
         keys = self._keys | write.layout_keys(self._layout) | {"data_type": 4}
         if ".nrm" in endings:
             own = {"file_type": 3, "calibration_factor": _VENDOR_FACTOR, "calibration_units": 2}
@@ -173,26 +163,23 @@ class StudyWriter:
     def _truth_grid(self) -> Grid:
         """The vendor's voxels, up to 4 mm beyond the phantom in x and y."""
         usual = usual_grid(self._layout.scanner, self._layout.n_radial)
-        regions = self._acquisition.phantom.regions
+        regions = self._simulation.phantom.regions
         reach = max(np.add(np.abs(region.centre), region.radii)[:2].max() for region in regions) + 4
         n_pixels = 2 * int(np.ceil(reach / usual.voxel_size[0]))
         return usual.resized(shape=(n_pixels, n_pixels, usual.shape[2]))
 
     def _write_images(self, endings: Collection[str]) -> None:
-        phantom = self._acquisition.phantom
+        phantom = self._simulation.phantom
         grid = self._truth_grid()
-        truth = phantom.image(grid) * np.float32(self._acquisition.activity)
+        truth = phantom.image(grid) * np.float32(self._simulation.activity)
         millilitres = np.prod(grid.voxel_size) / 1000
         self._keys |= {"dose": float(truth.sum((0, 1, 2)).max() * millilitres / 1e6), "dose_units": 2}
         if "_truth.img" in endings:
             own = {"file_type": 5, "data_type": 4, "calibration_units": 2, "calibration_factor": BRANCHING_FRACTION}
             self._write_image("_truth.img", grid, own | {"decay_correction_applied": 1}, truth, self._frames)
-        self._write_attenuation_images(endings, grid)
-
-    def _write_attenuation_images(self, endings: Collection[str], grid: Grid) -> None:
-        """The mu map (per cm) and the CT (Hounsfield units), in voxels half as wide as those of `grid`."""
+        # The mu map (per cm) and the CT (Hounsfield units) have voxels half as wide.
         fine = Grid(np.multiply(grid.shape, 2), np.divide(grid.voxel_size, 2))
-        mu = self._acquisition.phantom.mu_map(fine, samples=1)
+        mu = phantom.mu_map(fine, samples=1)
         if "_mu.img" in endings:
             self._write_image("_mu.img", fine, {"file_type": 8, "data_type": 4}, 10 * mu[..., None], None)
         if "_ct.img" in endings:

@@ -47,29 +47,10 @@ class Stream(NamedTuple):
 
 
 class MonteCarloScan:
-    """A scan of a phantom, whose events are drawn frame by frame.
+    """A scan of a phantom, whose events are drawn frame by frame. The same seed gives the same events.
 
-    Parameters
-    ----------
-    phantom
-        The activity, the attenuation and the frames.
-    scanner
-        The scanner's dimensions.
-    physics
-        Decay, blur, randoms, dead time, and the resolution in energy and time.
-    counts
-        The expected number of prompts in the whole scan.
-    seed
-        The same seed gives the same events.
-
-    Attributes
-    ----------
-    activity : float
-        The phantom's curves times this are in Bq/mL.
-    dead_time_factors : ndarray of shape (frames,)
-        The factors that correct each frame's trues for dead time.
-    scatter_fraction : float
-        The scattered share of the trues and scattered counts that have been drawn so far.
+    `counts` is the expected number of prompts in the whole scan. The phantom's curves times `activity` are in Bq/mL,
+    and `dead_time_factors` correct each frame's trues.
     """
 
     def __init__(
@@ -108,6 +89,7 @@ class MonteCarloScan:
 
     @property
     def scatter_fraction(self) -> float:
+        """Scattered / (trues + scattered), of the counts that have been drawn so far."""
         return self._n_scattered / max(self._n_trues + self._n_scattered, 1)
 
     def events(self, frame: int) -> FrameEvents:

@@ -42,8 +42,6 @@ def follow(
 ) -> Photon:
     """Follow an annihilation photon to its last scatter, or until its energy is below `lowest_energy`.
 
-    Notes
-    -----
     This is Woodcock tracking. Steps are drawn as if the whole body were as dense as its densest layer, and the photon
     scatters at the end of a step with the chance that the density there has to that one. No inner wall need be found.
     """

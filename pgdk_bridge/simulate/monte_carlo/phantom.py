@@ -36,27 +36,13 @@ class Solid:
 
 @dataclass(frozen=True)
 class SolidPhantom:
-    """Regions whose activity changes from frame to frame.
+    """Regions whose activity changes from frame to frame. Nothing outside the first region attenuates."""
 
-    Attributes
-    ----------
-    regions
-        Later regions replace earlier ones where they overlap.
-    frames
-        The frames of `curves`.
-    curves
-        Each tissue's relative activity, of shape (frames,), without decay.
-    mu
-        The attenuation of the first region, per mm at 511 keV. Nothing outside it attenuates.
-    inner_layers
-        Parts of the first region that have another attenuation, each with its mu. Each lies inside the one before.
-    """
-
-    regions: tuple[Solid, ...]
+    regions: tuple[Solid, ...]  # later ones replace earlier ones where they overlap
     frames: Frames
-    curves: Mapping[str, np.ndarray]
-    mu: float = MU_WATER
-    inner_layers: tuple[tuple[Solid, float], ...] = ()
+    curves: Mapping[str, np.ndarray]  # each tissue's relative activity, of shape (frames,), without decay
+    mu: float = MU_WATER  # of the first region, per mm at 511 keV
+    inner_layers: tuple[tuple[Solid, float], ...] = ()  # parts of it with another mu, each inside the one before
 
     @property
     def layers(self) -> tuple[tuple[Solid, float], ...]:

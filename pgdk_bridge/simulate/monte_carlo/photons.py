@@ -60,21 +60,10 @@ class Tracer:
         )
 
     def pairs(self, region: int, n_decays: int, rng: np.random.Generator) -> np.ndarray:
-        """The coincidences from decays that are spread evenly over one region.
+        """The coincidences of `n_decays` that are uniform in a region, less those in parts that a later one covers.
 
-        Parameters
-        ----------
-        region
-            The index of the region. Decays in a part that a later region covers are dropped.
-        n_decays
-            How many there are before that.
-        rng
-            Gives each piece of the work a generator of its own, so the result is the same on any number of threads.
-
-        Returns
-        -------
-        ndarray of int32, shape (pairs, 4)
-            The columns are `FIRST`, `SECOND`, `TIME_DIFFERENCE` and `ORDER`.
+        They are int32 with the columns `FIRST`, `SECOND`, `TIME_DIFFERENCE` and `ORDER`. Each piece of the work gets a
+        generator of its own, so the result is the same on any number of threads.
         """
 
         def trace_piece(piece: tuple[int, np.random.Generator]) -> np.ndarray:

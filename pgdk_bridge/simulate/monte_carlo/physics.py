@@ -12,36 +12,19 @@ _HIGHEST_KEV = 1000
 class Physics:
     """What happens between a decay and its count.
 
-    Attributes
-    ----------
-    half_life
-        In s.
-    blur
-        The FWHM in mm of positron range and all else that displaces a LOR.
-    scatter
-        None for as many scattered counts as the phantom gives. A number scales them to that share of the trues of the
-        whole scan, unless the phantom does not attenuate.
-    randoms, dead_time
-        Random and lost counts as a share of the trues, in the frame with the highest count rate.
-    energy_window
-        The lowest and the highest measured energy of a photon that is counted, in keV.
-    energy_resolution
-        The FWHM of the measured energy at 511 keV, as a share of it. The FWHM grows with the root of the energy.
-    timing_resolution
-        The FWHM of the difference between the two arrival times, in ps. None for a scanner without time of flight.
-    largest_time_difference
-        With time of flight, half of the coincidence window, in ps.
+    `scatter` is None for as many scattered counts as the phantom gives. A number scales them to that share of the trues
+    of the whole scan, unless the phantom does not attenuate.
     """
 
-    half_life: float = 6586.2
-    blur: float = 1.0
+    half_life: float = 6586.2  # s
+    blur: float = 1.0  # the FWHM in mm of positron range and all else that displaces a LOR
     scatter: float | None = None
-    randoms: float = 0.1
-    dead_time: float = 0.1
-    energy_window: tuple[float, float] = (350, 650)
-    energy_resolution: float = 0.146
-    timing_resolution: float | None = None
-    largest_time_difference: float = 1400
+    randoms: float = 0.1  # as a share of the trues, in the frame with the highest count rate
+    dead_time: float = 0.1  # the lost counts, likewise
+    energy_window: tuple[float, float] = (350, 650)  # keV
+    energy_resolution: float = 0.146  # FWHM / 511 keV at that energy; the FWHM grows with the root of the energy
+    timing_resolution: float | None = None  # the FWHM in ps of the difference in arrival; None without time of flight
+    largest_time_difference: float = 1400  # with time of flight, half of the coincidence window in ps
 
     def __post_init__(self) -> None:
         low, high = self.energy_window

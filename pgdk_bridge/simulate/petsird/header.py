@@ -32,13 +32,13 @@ def tof_edges(physics: Physics) -> np.ndarray:
     return np.linspace(-1, 1, _TOF_BINS + 1) * (physics.largest_time_difference + 0.5)
 
 
-def header_of(acquisition: MonteCarloScan) -> Any:
+def header_of(simulation: MonteCarloScan) -> Any:
     """The `petsird.Header` of a scan of F-18 FDG with time of flight."""
-    physics = acquisition.physics
+    physics = simulation.physics
     assert physics.timing_resolution is not None
     scanner = petsird.ScannerInformation(
         model_name="pgdk-bridge simulated brain scanner",
-        scanner_geometry=_geometry(acquisition.scanner),
+        scanner_geometry=_geometry(simulation.scanner),
         bulk_materials=[petsird.BulkMaterial(id=0, name="LYSO", density=7.1)],
         collimator_type="NONE",
         tof_bin_edges=[[petsird.BinEdges(edges=np.float32(tof_edges(physics) * MM_PER_PS))]],
@@ -47,7 +47,7 @@ def header_of(acquisition: MonteCarloScan) -> Any:
         energy_resolution_at_511=[physics.energy_resolution],
         prompt_event_policy=petsird.CoincidencePolicy.REJECT_HIGHER_MULTIPLES,
         delayed_event_policy=petsird.CoincidencePolicy.REJECT_HIGHER_MULTIPLES,
-        detection_efficiencies=_efficiencies(acquisition),
+        detection_efficiencies=_efficiencies(simulation),
     )
     return petsird.Header(scanner=scanner, exam=_exam())
 
@@ -97,10 +97,10 @@ def _transform(angle: float, shift: tuple[float, float, float]) -> Any:
     return petsird.RigidTransformation(matrix=np.column_stack([turn, shift]).astype(np.float32))
 
 
-def _efficiencies(acquisition: MonteCarloScan) -> Any:
+def _efficiencies(simulation: MonteCarloScan) -> Any:
     """A pair's trues are its efficiency times the line integral, in mm, of the annihilations per mm^3."""
-    scanner = acquisition.scanner
-    detector = acquisition.detector
+    scanner = simulation.scanner
+    detector = simulation.detector
     crystals = crystals_of_modules(scanner)
     group_of_offset: dict[tuple[int, int], int] = {}
     groups: list[Any] = []
@@ -121,7 +121,7 @@ def _efficiencies(acquisition: MonteCarloScan) -> Any:
     facing_pair = area**2 / (2 * np.pi * (2 * detector.distance) ** 2)
     return petsird.DetectionEfficiencies(
         method_description="The simulation's own: crystal efficiencies and solid angles",
-        calibration_factor=STOPPED * photopeak_share(acquisition.physics) ** 2 * facing_pair,
+        calibration_factor=STOPPED * photopeak_share(simulation.physics) ** 2 * facing_pair,
         detection_bin_efficiencies=[detector.efficiency.ravel()[crystals.ravel()].tolist()],
         module_pair_sgidlut=[[table]],
         module_pair_efficiencies_vectors=[[groups]],

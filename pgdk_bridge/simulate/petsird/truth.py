@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.acquisition import Acquisition
 from ...io.image import DynamicImage, write_nifti, write_volume
 from ..kinetics import ARRIVAL_S, blood_input
 from ..monte_carlo.acquisition import MonteCarloScan
@@ -24,12 +25,12 @@ ENDINGS = (
 _LABELLED_SHARE = 0.9  # a voxel has a tissue's label if that fills this much of it
 
 
-def write_truth(acquisition: MonteCarloScan, folder: Path, name: str) -> None:
+def write_truth(simulation: MonteCarloScan, folder: Path, name: str) -> None:
     """Write the files of `ENDINGS`. The images' affine gives the scanner's coordinates."""
-    phantom = acquisition.phantom
+    phantom = simulation.phantom
     write_volume(folder / f"{name}_mu.nii.gz", phantom.mu_map(GRID), GRID.affine)
-    activity = phantom.image(GRID) * np.float32(acquisition.activity)
-    facts = {"Units": "Bq/mL", "TracerRadionuclide": "F18", "ImageDecayCorrected": True, "ImageDecayCorrectionTime": 0}
+    activity = phantom.image(GRID) * np.float32(simulation.activity)
+    facts = Acquisition(unit="Bq/mL", nuclide="F18", is_decay_corrected=True, decay_time=0).to_bids()
     write_nifti(folder / f"{name}_truth.nii.gz", DynamicImage(activity, GRID.affine, phantom.frames, facts))
 
     shares = phantom.shares(GRID)
@@ -38,14 +39,14 @@ def write_truth(acquisition: MonteCarloScan, folder: Path, name: str) -> None:
     labels = np.select([share >= _LABELLED_SHARE for share in shares.values()], list(range(1, len(shares) + 1)))
     write_volume(folder / f"{name}_labels.nii.gz", labels.astype(np.uint8), GRID.affine)
     _write_table(folder / f"{name}_labels.tsv", {"index": list(range(1, len(shares) + 1)), "name": list(shares)})
-    _write_blood(acquisition, folder / f"{name}_blood.tsv")
+    _write_blood(simulation, folder / f"{name}_blood.tsv")
 
 
-def _write_blood(acquisition: MonteCarloScan, path: Path) -> None:
+def _write_blood(simulation: MonteCarloScan, path: Path) -> None:
     """PET-BIDS samples without noise, corrected for decay. Plasma and whole blood are alike."""
-    end = acquisition.phantom.frames.end[-1]
+    end = simulation.phantom.frames.end[-1]
     seconds = np.unique([*np.arange(0, 120, 2), *np.arange(120, 600, 20), *np.arange(600, end, 120), end])
-    activity = acquisition.activity * np.maximum(blood_input(seconds), 0) * (seconds > ARRIVAL_S)
+    activity = simulation.activity * np.maximum(blood_input(seconds), 0) * (seconds > ARRIVAL_S)
     samples = [f"{value:.6g}" for value in activity]
     columns = {"plasma_radioactivity": samples, "whole_blood_radioactivity": samples}
     _write_table(path, {"time": [f"{time:g}" for time in seconds]} | columns)
