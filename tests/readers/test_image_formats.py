@@ -24,6 +24,7 @@ from image_files import (
 
 import pgdk_bridge as pb
 from pgdk_bridge.readers.loading import load_image
+from pgdk_bridge.workflow.convert import convert
 from pgdk_bridge.workflow.info import describe
 
 SIF = "29/02/2024 10:15:00 3 4 1 study1 C-11\n0 15 100 5\n15 75 200 5\n75 375 300 5\n"
@@ -81,6 +82,29 @@ def test_an_ecat_image_that_is_not_calibrated_keeps_its_values(tmp_path):
         image = pb.load(write_ecat(tmp_path / "pet.v", calibration=4.0, calibrated=0))
     assert_is_the_scan(image)
     assert image.sidecar["Units"] == "arbitrary"
+
+
+@pytest.mark.parametrize(
+    ("processing", "made", "not_made"),
+    [
+        (0x383, {"Normalisation", "Attenuation", "Scatter"}, set()),
+        (0x205, {"Normalisation", "Attenuation"}, {"Scatter"}),
+        (0x301, {"Normalisation"}, {"Attenuation", "Scatter"}),
+        (0x200, set(), set()),
+    ],
+)
+def test_the_corrections_of_an_ecat_image(tmp_path, processing, made, not_made):
+    corrections = pb.load(write_ecat(tmp_path / "pet.v", processing=processing)).acquisition.corrections
+    assert corrections == dict.fromkeys(made, "by the scanner's software") | dict.fromkeys(not_made, "none")
+
+
+def test_the_user_may_name_the_method_of_a_scanners_correction(tmp_path):
+    facts = {"AttenuationCorrection": "Ge-68 transmission", "TracerName": "raclopride", "InjectionStart": 0}
+    facts |= {"InjectedRadioactivity": 370, "InjectedRadioactivityUnits": "MBq", "ModeOfAdministration": "bolus"}
+    facts |= {"AcquisitionMode": "3D", "ReconMethodName": "FBP", "ReconFilterType": "none"}
+    facts |= {"ReconMethodParameterLabels": ["none"]}
+    written = convert([write_ecat(tmp_path / "pet.v")], tmp_path / "set", overwrite=False, bids=True, bids_facts=facts)
+    assert pb.load(written).sidecar["AttenuationCorrection"] == "Ge-68 transmission"
 
 
 def test_the_decay_state_of_an_ecat_image(tmp_path):

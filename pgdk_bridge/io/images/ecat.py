@@ -22,6 +22,7 @@ from ...core.frames import MAX_FRAMES, Frames
 from ...core.units import unit_name
 from ..frame_times import frames_or_problem, without_rounding
 from ..image import DynamicImage, check_size
+from ..sidecars.converters import BY_SCANNER
 from .scanner_images import console_sidecar, head_first_affine, warn_of_position, without_identifiers
 
 _BLOCK = 512
@@ -32,6 +33,8 @@ _IMAGE_FILE_TYPES = (2, 6, 7, 10)
 _OTHER_FILE_TYPES = {3: "attenuation factors", 4: "a normalisation", 13: "a normalisation", 5: "a polar map"}
 _VALUE_TYPES = {1: "u1", 2: "<i2", 3: "<i4", 5: "f4", 6: "i2", 7: "i4"}  # without an order, as the headers
 _CALIBRATED = 1
+# The bits of a subheader's processing code. Attenuation is measured or calculated, and scatter is 2D or 3D.
+_CORRECTION_BITS = {"Normalisation": 1, "Attenuation": 2 | 4, "Scatter": 64 | 128}
 _DECAY_BIT = 512
 _HEAD_FIRST_SUPINE = 3
 _MODELS = {328: "HRRT", 961: "ECAT EXACT HR", 962: "ECAT EXACT HR+", 966: "ECAT EXACT3D"}
@@ -221,6 +224,7 @@ def _acquisition(path: Path, main: dict[str, Any], matrices: list[_Matrix], know
     )
     factors = np.array([matrix.subheader["decay_corr_fctr"] for matrix in matrices])
     codes = [matrix.subheader["corrections_applied"] for matrix in matrices]
+    known = replace(known, corrections=_corrections(codes))
     if all(code & _DECAY_BIT for code in codes) or (not any(codes) and (factors > 1).all()):
         candidates = [0.0] if known.injection_time is None else [0.0, known.injection_time]
         known = replace(known, is_decay_corrected=True)
@@ -228,6 +232,17 @@ def _acquisition(path: Path, main: dict[str, Any], matrices: list[_Matrix], know
     if any(code & _DECAY_BIT for code in codes):
         raise InputError(f"{path}: some frames are corrected for decay and others are not")
     return replace(known, is_decay_corrected=False) if any(codes) and not (factors > 1).any() else known
+
+
+def _corrections(codes: list[int]) -> dict[str, str]:
+    """Those that all frames have. Converters leave bits blank, so a clear bit counts only beside "normalised"."""
+    corrections = {}
+    for name, bits in _CORRECTION_BITS.items():
+        if all(code & bits for code in codes):
+            corrections[name] = BY_SCANNER
+        elif "Normalisation" in corrections and not any(code & bits for code in codes):
+            corrections[name] = "none"
+    return corrections
 
 
 def _text(main: dict[str, Any], key: str) -> str:

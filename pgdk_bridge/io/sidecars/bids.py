@@ -14,6 +14,7 @@ from ...core.version import VERSION
 from ..image import DynamicImage, write_nifti
 from ..outputs import check_image_output
 from ..text import read_json
+from .converters import BY_SCANNER
 
 BIDS_VERSION = "1.11.1"  # the installed schema may be newer than any that a validator knows
 _TYPE_NAMES = {"string": "text", "number": "a number", "boolean": "true or false"}
@@ -50,7 +51,8 @@ class Dataset:
     def completed(self, sidecar: Mapping[str, Any]) -> dict[str, Any]:
         """`sidecar` with the user's facts. Asks for all that BIDS requires and neither has."""
         for key in self.facts:
-            if key in _FRAME_KEYS or (key in sidecar and _COMPUTED.fullmatch(key)):
+            is_stated = key in sidecar and sidecar[key] != BY_SCANNER  # the user may know the scanner's method
+            if key in _FRAME_KEYS or (is_stated and _COMPUTED.fullmatch(key)):
                 raise InputError(f"bids_facts: {key} follows from the data and cannot be given; leave it out")
         whole = {**sidecar, **self.facts}
         for key in _MAY_BE_UNKNOWN:
