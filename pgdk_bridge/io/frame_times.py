@@ -1,4 +1,4 @@
-"""Frames from the times that scanners write: starts that were rounded, and DICOM's FrameReferenceTime.
+"""Frames from the times that scanners write: times that were rounded, and DICOM's FrameReferenceTime.
 
 DICOM leaves it to the vendor which moment of a frame FrameReferenceTime marks. It is the start on GE's scanners and the
 HRRT, the middle on the Inveon, and the time of mean activity on Siemens's and Philips's. So the meaning is inferred
@@ -18,6 +18,7 @@ from ..core.frames import ROUNDING, Frames
 from ..core.nuclides import HALF_LIVES
 
 _NO_BETTER = 0.01  # s a frame; a smaller difference in fit says nothing
+_ROUNDED_MINUTES = 0.9  # s; three times, each rounded to 0.01 minutes
 
 
 def frames_or_problem(subject: object, read: Callable[[], Frames | None]) -> tuple[Frames | None, str | None]:
@@ -49,6 +50,16 @@ def without_rounding(start: np.ndarray, duration: np.ndarray, *, least_gap: floa
         if abs(gap) < least_gap or -CLOCK_STEP <= gap < -allowed[frame]:
             mended[frame + 1] = mended[frame] + duration[frame]
     return start if np.array_equal(mended, start) else mended.round(6)
+
+
+def without_rounded_minutes(start: np.ndarray, duration: np.ndarray) -> np.ndarray:
+    """The durations in seconds, cut where one overlaps the next frame only by rounding, as 10 s is to 0.17 minutes.
+
+    Here the durations are at fault. Moving the starts, as `without_rounding` does, would add up their errors.
+    """
+    overlap = -np.r_[gaps(start, duration), 0]
+    is_rounding = (overlap > ROUNDING * duration.min()) & (overlap <= np.minimum(_ROUNDED_MINUTES, duration / 4))
+    return np.where(is_rounding, duration - overlap, duration)
 
 
 def is_ge(scanner: str) -> bool:
@@ -83,11 +94,13 @@ def starts_by_reference_time(
     usable = [each for each in half_lives if duration.min() > 1e-6 and duration.max() < MOST_HALF_LIVES * each]
     if_mean = [times - time_of_mean_activity(duration, each) for each in usable]
     if_middle = times - duration / 2
-    is_middle_likelier = not (half_life and scanner) or "INVEON" in scanner.upper()
+    # A time of mean activity lies an irrational time after the start, so it does not give whole seconds as a middle.
+    gives_whole_seconds = not (if_middle.round(3) % 1).any()
+    is_middle_likelier = gives_whole_seconds or not (half_life and scanner) or "INVEON" in scanner.upper()
     within = [if_middle, *if_mean] if is_middle_likelier else [*if_mean, if_middle]
     # The times count from the start of the series: no frame starts before that, and the first usually with it.
     within.sort(key=lambda start: abs(start[0]) > CLOCK_STEP / 2)
-    is_too_early = max(start[0] for start in within) < earliest_start(duration)
+    is_too_early = times[0] == 0 or max(start[0] for start in within) < earliest_start(duration)
     marks_start = is_too_early or is_ge(scanner) or re.search(r"^CPS\b|HRRT", scanner.upper())
     meanings = [times, *within] if marks_start else [*within, times]
     agreeing = [start for start in meanings if by_clock is not None and np.ptp(start - by_clock) <= CLOCK_STEP + 1e-3]

@@ -22,6 +22,7 @@ def read(tmp_path, text, frames=FRAMES):
 FORMS = {
     "six numbers": NUMBERS,
     "titles": "tx ty tz rx ry rz\n" + NUMBERS,
+    "glued units": "txmm tymm tzcm rxdeg rydeg rotzdeg\n" + NUMBERS.replace(" 3 ", " 0.3 "),
     "a row of units": "tx ty tz [mm] rx ry rz\nmm mm mm deg deg degrees\n" + NUMBERS,
     "frames from 1, unsorted": "frame;rz;ry;rx;z;y;x\n3;90;0;0;0;10;0\n1;0;0;0;0;0;0\n2;6;-5;4;3;-2;1,5\n",
     "other units": "trans_x (cm),trans_y (cm),trans_z (cm),rot_x_rad,rot_y_rad,rot_z [rad]\n"

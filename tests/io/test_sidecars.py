@@ -55,6 +55,7 @@ def test_a_late_scan_of_even_frames_needs_its_maker():
         ({"Manufacturer": "CPS"}, 0),
         ({"Manufacturer": "Siemens", "ManufacturersModelName": "HRRT"}, 0),
         ({"ManufacturersModelName": "Inveon MM Platform"}, 150),
+        ({"Manufacturer": "Siemens"}, 150),
         ({"Manufacturer": "Siemens"}, -np.log(left(0, 300)[0]) / RATE),
     ],
 )
@@ -62,6 +63,10 @@ def test_reference_times_mean_what_they_do_in_dicom(scanner, into_frame):
     start = 1800 + 300.0 * np.arange(6)
     sidecar = {"FrameDuration": 300, "FrameReferenceTime": (start + into_frame).tolist(), "TracerRadionuclide": "C11"}
     assert_is_the_scan(read(sidecar | scanner), start, [300] * 6)
+
+
+def test_a_reference_time_of_0_is_a_start():
+    assert_is_the_scan(read({"FrameDuration": 1, "FrameReferenceTime": list(range(6))}), range(6), [1] * 6)
 
 
 def test_times_of_mean_activity_without_a_half_life():

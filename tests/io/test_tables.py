@@ -353,6 +353,12 @@ def test_more_statistics_of_a_region_are_no_curves(saved):
     assert read_curves(saved(text)).names == ("a_mean", "b", "c_median")
 
 
+def test_the_rounding_of_many_durations_does_not_add_up(saved):
+    start = 10 * np.arange(18)
+    frames = read_timing(saved("start[min],duration[min]\n" + "".join(f"{each / 60:.2f},0.17\n" for each in start)))
+    np.testing.assert_allclose([frames.start, frames.end], [start, start + 10], atol=0.5)
+
+
 def test_starts_and_durations_in_rounded_minutes(saved):
     frames = read_timing(saved("start[min],duration[min]\n0,0.17\n0.17,0.17\n0.33,0.17\n0.5,5\n"))
     np.testing.assert_allclose([frames.start, frames.end], [[0, 10, 20, 30], [10, 20, 30, 330]], atol=0.3)

@@ -11,7 +11,7 @@ from ...core.errors import InputError, warn
 from ...core.files import about, existing_file
 from ...core.frames import Frames
 from ...core.rigid import mean_pose, rigid_matrix, rigid_parameters
-from .table import Table, read_table
+from .table import Table, read_table, simplified
 from .time_columns import time_columns
 
 _TITLES = ("tx [mm]", "ty [mm]", "tz [mm]", "rx [deg]", "ry [deg]", "rz [deg]")
@@ -102,10 +102,12 @@ def _pose_values(table: Table, candidates: list[int]) -> np.ndarray:
 
 def _parameter(table: Table, axis: str, names: tuple[str, ...], units: dict[str, float]) -> np.ndarray | None:
     """The translation or rotation for this axis, in the unit whose factor is 1; None if no column has its name."""
-    index = table.find(*(name.format(axis) for name in names), units=units)
+    glued_units = {simplified(name.format(axis) + unit): unit for unit in (*units, "") for name in names}  # as in txmm
+    index = table.find(*glued_units, units=units)
     if index is None:
         return None
     name, unit = table.name_and_unit(index, units)
+    unit = unit or glued_units[simplified(name)]
     if not unit and name.lower().startswith("rot"):  # programs that use this name mostly mean radians
         raise InputError(f"the column {name} needs its unit, as in '{name} [rad]' or '{name} [deg]'")
     if unit and unit not in units:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.errors import InputError, warn
-from ...core.frames import ROUNDING, Frames
+from ...core.frames import Frames
 from ...core.units import SECONDS_PER
+from ..frame_times import without_rounded_minutes
 from .table import Table, simplified
 
 _ROLES = {
@@ -18,7 +19,6 @@ _ROLES = {
     "time": re.compile(r"(sample|frame)?times?|t"),
 }
 _SHARE_OF_FRAME_BEFORE = {"start": 0, "end": 1, "mid": 0.5}
-_ROUNDED_MINUTES_S = 0.9  # three times, each rounded to 0.01 minutes
 # PET-BIDS defines these in seconds.
 _BIDS_TITLES = frozenset(["frame_start", "frame_end", "frame_duration", "frametimesstart", "frameduration"])
 # A region may have one of these names too.
@@ -94,20 +94,13 @@ class TimeColumns:
             role = next(role for role in _SHARE_OF_FRAME_BEFORE if role in has)
             start = self.seconds(role) - _SHARE_OF_FRAME_BEFORE[role] * duration
             if self.scales["duration"] == SECONDS_PER["min"]:
-                duration = _without_rounded_overlap(start, duration)
+                duration = without_rounded_minutes(start, duration)
         else:
             raise InputError(
                 "frame times need columns titled start and end, or start and duration, "
                 f"found {', '.join(self.table.titles[:8]) or 'no titles'}"
             )
         return Frames(start, duration)
-
-
-def _without_rounded_overlap(start: np.ndarray, duration: np.ndarray) -> np.ndarray:
-    """The durations, cut where a frame runs into the next only because minutes were rounded, as 10 s is to 0.17."""
-    overlap = np.r_[(start + duration)[:-1] - start[1:], 0]
-    is_rounding = (overlap > ROUNDING * duration.min()) & (overlap <= np.minimum(_ROUNDED_MINUTES_S, duration / 4))
-    return np.where(is_rounding, duration - overlap, duration)
 
 
 def time_columns(table: Table, *, unit: str | None = None, columns: dict[str, int] | None = None) -> TimeColumns:
