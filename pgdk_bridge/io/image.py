@@ -16,15 +16,14 @@ from nibabel.spatialimages import HeaderDataError
 from ..core.acquisition import Acquisition
 from ..core.bids_keys import timing_keys
 from ..core.errors import InputError, warn
-from ..core.files import PathName, about, check_output, existing_file, staged
+from ..core.files import PathName, about, existing_file, staged
 from ..core.frames import Frames
 from ..core.units import SECONDS_PER
 from .images.nifti_forms import MM_PER_UNIT, NiftiForms
 from .images.threaded_gzip import open_gzip
 from .sidecars.converters import APPLIED_DECAY_KEYS, decay_states, in_bids_words, with_other_times_shifted
-from .sidecars.inheritance import read_sidecar, sidecar_paths
-from .sidecars.inheritance import sidecar_path as sidecar_path
-from .sidecars.sidecar_timing import TIMING_KEYS, is_in_order, lacks_start, timing_of, with_timing_keys
+from .sidecars.inheritance import read_sidecar, sidecar_path, sidecar_paths
+from .sidecars.sidecar_timing import TIMING_KEYS, is_in_order, timing_of, with_timing_keys
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
 MAX_VALUES = 2**32
@@ -88,12 +87,6 @@ def is_nifti(path: PathName) -> bool:
     return Path(path).name.lower().endswith(NIFTI_SUFFIXES)
 
 
-def check_nifti_name(path: Path) -> None:
-    """Refuse to write an image under a name that is not NIfTI's."""
-    if not is_nifti(path):
-        raise InputError(f"{path}: the name of an image must end in .nii.gz or .nii")
-
-
 def read_volume(path: PathName, *, exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The scaled values of a NIfTI file as (x, y, z, frames), and its affine in mm.
 
@@ -151,7 +144,7 @@ def read_nifti(path: PathName, *, exact: bool = False) -> DynamicImage:
     time_step = float(header["pixdim"][4]) * SECONDS_PER.get(header.get_xyzt_units()[1], 1)
     image = with_sidecar(data, affine, sidecar_path(path))
     space = int(header["sform_code"]) or int(header["qform_code"]) or _SCANNER
-    forms = NiftiForms.of(header, affine)
+    forms = NiftiForms(header, affine.copy())
     forms.warn_of_disagreement(path)
     return replace(image, space=space, time_step=time_step if 0 < time_step < np.inf else 1.0, forms=forms)
 
@@ -176,7 +169,7 @@ def with_facts(data: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any], *,
                 warn(f"{source}: the volumes are not stored in order of time, and are sorted by their start times")
         except InputError as error:
             image = replace(image, timing_problem=str(error))
-            if data.shape[-1] > 1 or not lacks_start(sidecar):
+            if data.shape[-1] > 1 or "FrameTimesStart" in sidecar:  # a single frame may get its start when joined
                 warn(f"{error}. The image is read without timing")
     with about(source):
         return _with_one_decay_time(replace(image, sidecar=in_bids_words(source, image.sidecar, image.frames)))
@@ -248,12 +241,9 @@ def write_volume(
         nifti.to_stream(stream)
 
 
-def write_nifti(path: PathName, image: DynamicImage, *, overwrite: bool = False) -> None:
-    """Write the image and, if it has timing or other facts, its sidecar."""
+def write_nifti(path: PathName, image: DynamicImage) -> None:
+    """Write the image and, if it has facts, its sidecar. `check_image_output` tells beforehand whether one may."""
     path = Path(path)
-    check_nifti_name(path)
-    for file in (path, sidecar_path(path)):
-        check_output(file, overwrite=overwrite)
     sidecar = image.sidecar | (timing_keys(image.frames) if image.frames else {})
     name = sidecar_path(path).name
     with staged(path.parent, replaces=[name]) as stage:

@@ -6,7 +6,8 @@ from pathlib import Path
 from ..core.errors import InputError
 from ..core.files import PathName
 from ..core.outputs import check_replaceable, is_among
-from .image import NIFTI_SUFFIXES, check_nifti_name, sidecar_path
+from .image import NIFTI_SUFFIXES, is_nifti
+from .sidecars.inheritance import sidecar_path
 
 # An image with any of these endings would read the sidecar of the same stem.
 _IMAGE_ENDINGS = (*NIFTI_SUFFIXES, ".img", ".v")
@@ -24,7 +25,8 @@ def check_image_output(path: Path, *, overwrite: bool, inputs: Iterable[PathName
     inputs
         The files that the command reads. Neither they nor their sidecars are ever replaced.
     """
-    check_nifti_name(path)
+    if not is_nifti(path):
+        raise InputError(f"{path}: the name of an image must end in .nii.gz or .nii")
     read = [Path(file) for file in inputs if file is not None]
     read += [sidecar_path(file) for file in read if file.is_file()]
     sidecar = sidecar_path(path)

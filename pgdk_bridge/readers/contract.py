@@ -1,6 +1,6 @@
-"""What a reader is: a module with `sniff`, `Options`, `load` and `describe`.
+"""What a reader is: a module or an object with `sniff`, `Options`, `load` and `describe`.
 
-Another package names such a module in the entry-point group `pgdk_bridge.readers`. A reader may also have:
+Another package names it in the entry-point group `pgdk_bridge.readers`. A reader may also have:
 
 FORMAT : str
     What messages call its files, with a hint in brackets: "a scan archive (.npz)".
@@ -23,15 +23,14 @@ Every reader is imported to build the flags, so it should import what is slow in
 
 from enum import Enum
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..core import options
 from ..core.frames import Frames
-
-if TYPE_CHECKING:
-    from ..io.image import DynamicImage
+from ..io.image import DynamicImage
+from ..io.images.nifti_forms import axis_letters
 
 MEMBERS = ("sniff", "Options", "load", "describe")
 
@@ -70,10 +69,8 @@ class Content(Enum):
     CORRECTION = "correction"
 
 
-def image_facts(image: "DynamicImage") -> dict[str, Any]:
+def image_facts(image: DynamicImage) -> dict[str, Any]:
     """The facts of `describe` that any image has: its grid and axes, unit, nuclide, decay state and frames."""
-    from ..io.images.nifti_forms import axis_letters
-
     known = image.acquisition
     return {
         "shape": list(image.data.shape[:3]),
@@ -91,7 +88,7 @@ def image_facts(image: "DynamicImage") -> dict[str, Any]:
     }
 
 
-def console_facts(image: "DynamicImage") -> dict[str, Any]:
+def console_facts(image: DynamicImage) -> dict[str, Any]:
     """The facts of `describe` for a console's image: its scanner, tracer, dose and weight, then those of any image."""
     known = image.acquisition
     return {

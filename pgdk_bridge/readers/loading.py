@@ -12,7 +12,7 @@ from ..io.images.series import read_series
 from ..scans.scan import Scan
 from .contract import Content
 from .other_formats import refuse_known_format
-from .registry import content_of, find_reader, parse_options, reader_for, reader_of_all
+from .registry import content_of, find_reader, parse_options, reader_for
 
 
 def load(path: PathName | Sequence[PathName], **options: Any) -> Any:
@@ -145,7 +145,8 @@ def load_image(paths: Sequence[Path], **options: Any) -> DynamicImage:
 
     if not paths:
         raise InputError("the list of images is empty")
-    if len(paths) > 1 and (reader := reader_of_all(paths)):
+    reader: Any = find_reader(paths[0]) if len(paths) > 1 else None
+    if hasattr(reader, "load_together") and not any(path.is_dir() for path in paths):
         return reader.load_together(paths, parse_options(reader, paths[0], options))
     if len(paths) == 1 and not is_nifti_folder(paths[0]):
         if paths[0].is_dir() and not is_readable(paths[0]):

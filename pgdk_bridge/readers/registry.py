@@ -1,6 +1,6 @@
 """The installed readers, their options, and the one place that picks a reader for a file."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +15,13 @@ from .other_formats import is_ecat_6, refuse_known_format
 # From the general to the special: of several readers that claim a file, the last one gets it.
 _BUILT_IN = {
     "archive": "pgdk_bridge.readers.archive",
-    "nifti": "pgdk_bridge.readers.nifti",
+    "nifti": "pgdk_bridge.readers.images:NIFTI",
     "inveon": "pgdk_bridge.readers.inveon",
     "petsird": "pgdk_bridge.readers.petsird",
-    "analyze": "pgdk_bridge.readers.analyze",
-    "interfile": "pgdk_bridge.readers.interfile",
+    "analyze": "pgdk_bridge.readers.images:ANALYZE",
+    "interfile": "pgdk_bridge.readers.images:INTERFILE",
     "mmr": "pgdk_bridge.readers.mmr",
-    "ecat": "pgdk_bridge.readers.ecat",
+    "ecat": "pgdk_bridge.readers.images:ECAT",
     "dicom": "pgdk_bridge.readers.dicom",
 }
 READERS: Registry[Reader] = Registry("reader", "pgdk_bridge.readers", _BUILT_IN, members=MEMBERS)
@@ -51,14 +51,6 @@ def reader_for(path: Path) -> Reader:
         *others, last = (_format_of(each) for each in READERS.all().values())
         raise InputError(f"{path}: not {', '.join(others)}, or {last}")
     return reader
-
-
-def reader_of_all(paths: Sequence[Path]) -> Any:
-    """The reader that makes one image of these files together, as of a DICOM series' slices; or None."""
-    reader = find_reader(paths[0])
-    if reader is None or not hasattr(reader, "load_together"):
-        return None
-    return None if any(path.is_dir() for path in paths) else reader
 
 
 def content_of(path: Path) -> Content | None:

@@ -11,14 +11,15 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.files import about, staged
 from ..core.outputs import locked
-from ..io.image import DynamicImage, read_nifti, sidecar_path, write_nifti, write_volume
+from ..io.image import DynamicImage, read_nifti, write_nifti, write_volume
 from ..io.images.series import files_among, input_files
 from ..io.images.sinogram_stack import SinogramStack
 from ..io.options import BidsOptions
 from ..io.outputs import check_image_output
 from ..io.sidecars.bids import Dataset
-from ..readers import nifti
+from ..io.sidecars.inheritance import sidecar_path
 from ..readers.contract import Content
+from ..readers.images import NIFTI
 from ..readers.loading import is_nifti_folder, load, load_image
 from ..readers.registry import content_of, options_for_reader, parse_options, reader_for
 from ..scanners.common.store import Scratch
@@ -55,17 +56,16 @@ def convert(paths: Sequence[Path], output: Path, *, overwrite: bool, **options: 
         check_image_output(image_path, overwrite=overwrite, inputs=inputs)
         if len(paths) > 1 or is_nifti_folder(paths[0]):
             load_options = {name: value for name, value in options.items() if name not in BidsOptions.model_fields}
-            image = load_image(paths, **load_options)
+            image: DynamicImage | SinogramStack = load_image(paths, **load_options)
         else:
-            found = _read_one(paths[0], options, dataset)
-            if isinstance(found, SinogramStack):
-                _write_sinograms(found, output)
-                return output
-            image = found
+            image = _read_one(paths[0], options, dataset)
+        if isinstance(image, SinogramStack):
+            _write_sinograms(image, output)
+            return output
         # Replicates stay in their result folder, so the copy has none.
         image = replace(image, sidecar={key: value for key, value in image.sidecar.items() if key != "Replicates"})
         if dataset is None:
-            write_nifti(output, image, overwrite=overwrite)
+            write_nifti(output, image)
         else:
             with about(paths[0]):
                 dataset.write(image, overwrite=overwrite)
@@ -85,7 +85,7 @@ def _read_one(path: Path, options: dict[str, Any], dataset: Dataset | None) -> D
         raise InputError(f"{path}: this is no PET image, so it has no place in PET-BIDS")
     image = None
     if content is not Content.RAW_DATA:  # which can take minutes to load
-        image = _with_labels_kept(path) if reader is nifti else load(path, **load_options)
+        image = _with_labels_kept(path) if reader is NIFTI else load(path, **load_options)
     if not isinstance(image, DynamicImage):
         raise InputError(f"{path}: this is raw data; `pgdk reconstruct` makes an image of it")
     return image

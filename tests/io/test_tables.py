@@ -16,7 +16,7 @@ from pgdk_bridge.io.images.regions import read_label_names
 from pgdk_bridge.io.tables.dead_time import read_dead_time
 from pgdk_bridge.io.tables.table import parse_table
 from pgdk_bridge.io.tables.time_columns import time_columns
-from pgdk_bridge.io.tables.timing import frames_from_sidecar, read_timing
+from pgdk_bridge.io.tables.timing import read_timing
 from pgdk_bridge.io.text import read_json, read_text
 
 START, DURATION = [0, 15, 30, 90], [15, 15, 30, 1410]
@@ -298,11 +298,11 @@ def test_timing_refusals(saved, text, message):
 
 
 def test_real_sidecars_with_end_times_as_durations(shared):
-    first, second, third = (read_json(path) for path in sorted(shared.glob("data/kinetics/bids/*/*_pet.json")))
-    assert len(frames_from_sidecar(second)) == 32
+    first, second, third = sorted(shared.glob("data/kinetics/bids/*/*_pet.json"))
+    assert len(read_timing(second)) == 32
     for sidecar in (first, third):
         with pytest.raises(pb.InputError, match="FrameDuration holds end times"):
-            frames_from_sidecar(sidecar)
+            read_timing(sidecar)
 
 
 def test_blood_files(saved):

@@ -17,7 +17,7 @@ from small_scans import write_archive
 import pgdk_bridge as pb
 from pgdk_bridge.io.image import DynamicImage, write_nifti
 from pgdk_bridge.readers.loading import is_readable
-from pgdk_bridge.readers.registry import READERS, reader_for, reader_option_names
+from pgdk_bridge.readers.registry import _BUILT_IN, READERS, reader_for, reader_option_names
 from pgdk_bridge.scanners.inveon.write import write_frames
 from pgdk_bridge.workflow.info import describe
 
@@ -67,7 +67,7 @@ SAMPLES = {
     "dicom": dicom_sample,
 }
 LIST_MODE = ("mmr", "petsird")
-BUILT_IN = [name for name, reader in READERS.all().items() if reader.__name__.startswith("pgdk_bridge.")]
+BUILT_IN = list(_BUILT_IN)
 
 
 @pytest.fixture(params=BUILT_IN)

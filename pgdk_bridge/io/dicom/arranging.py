@@ -24,19 +24,9 @@ _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 class NotDynamicError(InputError):
     """A sound series whose frames are no course of time. `kind` says what it is instead."""
 
-    kind = "image"
-
-
-class GatedError(NotDynamicError):
-    """The frames are phases of a cycle."""
-
-    kind = "gated image"
-
-
-class MultiBedError(NotDynamicError):
-    """The slices of a frame were taken at different times."""
-
-    kind = "multi-bed image"
+    def __init__(self, message: str, kind: str = "image") -> None:
+        super().__init__(message)
+        self.kind = kind
 
 
 @dataclass(frozen=True)
@@ -65,14 +55,17 @@ class Arrangement:
         return np.array([[value(image) for image in frame] for frame in self.frames], dtype=np.float64)
 
 
-def is_gated(header: Attributes, slices: Sequence[Slice]) -> bool:
-    """Whether the series holds the phases of a heartbeat or a breath, and not the course of time."""
-    if "GATED" in header.words("SeriesType") + header.words("ImageType"):
-        return True
-    return header.count("NumberOfTimeSlots") > 1 or len({image.gate for image in slices}) > 1
+def _check_not_gated(header: Attributes, slices: Sequence[Slice]) -> None:
+    has_gates = header.count("NumberOfTimeSlots") > 1 or len({image.gate for image in slices}) > 1
+    if has_gates or "GATED" in header.words("SeriesType") + header.words("ImageType"):
+        raise NotDynamicError(
+            "this is a gated series: its frames are phases of the heartbeat or of breathing, not times after the "
+            "injection. Export the dynamic series without gating",
+            kind="gated image",
+        )
 
 
-def is_whole_body(header: Attributes) -> bool:
+def _is_whole_body(header: Attributes) -> bool:
     """Whether the header says that the bed moved."""
     types = header.words("SeriesType") + header.words("ImageType")
     return any(word in ("WHOLE BODY", "WHOLEBODY", "WHOLE_BODY") for word in types)
@@ -80,15 +73,11 @@ def is_whole_body(header: Attributes) -> bool:
 
 def arrange(header: Attributes, slices: Sequence[Slice]) -> Arrangement:
     """Put the 2D images of a series in order. A series that lacks any, or has one twice, is refused."""
-    if is_gated(header, slices):
-        raise GatedError(
-            "this is a gated series: its frames are phases of the heartbeat or of breathing, not times after the "
-            "injection. Export the dynamic series without gating"
-        )
+    _check_not_gated(header, slices)
     _check_one_grid(slices)
     normal = _normal(slices[0])
     by_position = _by_position(slices, normal)
-    if is_whole_body(header) and max(map(len, by_position)) > 1:
+    if _is_whole_body(header) and max(map(len, by_position)) > 1:
         raise multi_bed_error()
     depths = np.array([np.dot(images[0].position, normal) for images in by_position])
     _check_complete(header, by_position, depths)
@@ -98,11 +87,12 @@ def arrange(header: Attributes, slices: Sequence[Slice]) -> Arrangement:
     return arrangement
 
 
-def multi_bed_error() -> MultiBedError:
+def multi_bed_error() -> NotDynamicError:
     """The refusal of a series whose frames have no one time."""
-    return MultiBedError(
+    return NotDynamicError(
         "this is a multi-bed (whole-body) series: the slices of one frame were taken at different times. "
-        "Export a dynamic series of one bed position"
+        "Export a dynamic series of one bed position",
+        kind="multi-bed image",
     )
 
 
@@ -197,7 +187,7 @@ def _stated_slices(header: Attributes, slices: Sequence[Slice], n_positions: int
 
 def _stated_frames(header: Attributes, by_position: list[list[Slice]], n_slices: int) -> int:
     """How many frames the header or the images' indices call for; 0 if neither tells."""
-    is_static = "STATIC" in header.words("SeriesType") or is_whole_body(header)
+    is_static = "STATIC" in header.words("SeriesType") or _is_whole_body(header)
     if is_static:
         return 0
     if stated := header.count("NumberOfTimeSlices") or header.count("NumberOfTemporalPositions"):
@@ -211,6 +201,8 @@ def _stated_frames(header: Attributes, by_position: list[list[Slice]], n_slices:
 
 def _in_order_of_time(by_position: list[list[Slice]]) -> list[list[Slice]]:
     """The images of each position, in the order on which most of the attributes that tell the frames apart agree."""
+    if len(by_position[0]) == 1:
+        return by_position
     slices = [image for images in by_position for image in images]
     keys = (
         [image.reference_time for image in slices],
@@ -218,8 +210,6 @@ def _in_order_of_time(by_position: list[list[Slice]]) -> list[list[Slice]]:
         [image.time_index for image in slices],
         [image.image_index for image in slices],
     )
-    if len(by_position[0]) == 1:
-        return by_position
     tables = [np.array(key, dtype=np.float64).reshape(len(by_position), -1) for key in keys]
     candidates = [np.argsort(values).tolist() for values in tables if (np.diff(np.sort(values)) > 0).all()]
     if candidates:

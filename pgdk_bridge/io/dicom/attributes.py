@@ -15,6 +15,7 @@ from pydicom.tag import BaseTag
 
 from ...core.clock import Moment
 from ...core.errors import InputError
+from ...core.units import HOUR, MINUTE
 
 # Private attributes, which anonymisers often keep without the element that names their owner.
 _PRIVATE = {
@@ -109,9 +110,7 @@ class Attributes:
 
     def _zone(self, date_time: str) -> float | None:
         found = _ZONE.search(date_time) or _ZONE.search(self.text("TimezoneOffsetFromUTC"))
-        if not found:
-            return None
-        return int(found[1] + "1") * (3600.0 * int(found[2]) + 60.0 * int(found[3]))
+        return int(found[1] + "1") * (HOUR * int(found[2]) + MINUTE * int(found[3])) if found else None
 
 
 def group_items(functional_groups: Dataset) -> list[Dataset]:
@@ -165,6 +164,4 @@ def _day(text: str) -> int | None:
 
 def _seconds(text: str) -> float | None:
     found = _TIME.fullmatch(text)
-    if not found:
-        return None
-    return 3600.0 * int(found[1]) + 60.0 * int(found[2]) + float(found[3] or 0)
+    return HOUR * int(found[1]) + MINUTE * int(found[2]) + float(found[3] or 0) if found else None

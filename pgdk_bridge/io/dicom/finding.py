@@ -1,4 +1,4 @@
-"""Which files are DICOM, by their first bytes. This is asked of every input, so pydicom is not imported."""
+"""Which files are DICOM, by their first bytes. This is asked of every input, so no header is parsed."""
 
 import os
 from collections.abc import Iterator

@@ -1,8 +1,7 @@
 """A DICOM series as a dynamic image."""
 
 from collections import defaultdict
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ..image import DynamicImage
 from .arranging import Arrangement, arrange
 from .facts import sidecar_of, tracer_facts
 from .pixels import Pixels
-from .series import ANATOMY, Series, SeriesIndex
+from .series import Series
 from .slices import Slice
 from .timing import SeriesTiming, series_timing
 
@@ -23,31 +22,26 @@ _MOST_BEFORE_INJECTION = 0.2
 
 @dataclass(frozen=True)
 class CheckedSeries:
-    """A complete series whose headers have been read, but not its values. `subject` is what warnings call it."""
+    """A complete series whose headers have been read. Its `image` holds zeros, and `subject` is what warnings name."""
 
     subject: object
     arrangement: Arrangement
-    timing: SeriesTiming
-    sidecar: dict[str, Any]
-
-    @property
-    def acquisition(self) -> Acquisition:
-        """The facts of the sidecar, with the frames."""
-        return Acquisition.from_bids(self.sidecar, self.timing.frames)
+    image: DynamicImage
+    is_multi_bed: bool
 
     def read(self) -> DynamicImage:
-        """The image, in the unit that the sidecar names."""
+        """The image with its values, in the unit that the sidecar names."""
         data = _values(self.arrangement, self._to_one_decay_time())
         self._check_injection_time(data)
-        return DynamicImage(data, self.arrangement.affine, self.timing.frames, self.sidecar, self.timing.problem)
+        return replace(self.image, data=data)
 
     def _to_one_decay_time(self) -> np.ndarray:
         """Factors of shape (n_frames,) for a series whose files are each corrected to a time of their own."""
         moments = [frame[0].corrected_to for frame in self.arrangement.frames]
-        if len(set(moments)) == 1 or not self.acquisition.is_decay_corrected:
+        if len(set(moments)) == 1 or not self.image.acquisition.is_decay_corrected:
             return np.ones(len(moments))
         known = [moment for moment in moments if moment is not None]
-        half_life = self.acquisition.likely_half_life
+        half_life = self.image.acquisition.likely_half_life
         if half_life is None or len(known) < len(moments):
             raise InputError("the frames are corrected for decay to different times, and cannot be brought to one")
         with np.errstate(over="ignore"):
@@ -55,8 +49,8 @@ class CheckedSeries:
 
     def _check_injection_time(self, data: np.ndarray) -> None:
         """The injection time is typed in from another clock, which may be minutes off the scanner's."""
-        injection = self.acquisition.injection_time
-        if injection is None or self.timing.frames is None or not (before := self.timing.frames.end <= injection).any():
+        injection = self.image.acquisition.injection_time
+        if injection is None or self.image.frames is None or not (before := self.image.frames.end <= injection).any():
             return
         totals = data.sum(axis=(0, 1, 2), dtype=np.float64)
         if totals[before].max() > _MOST_BEFORE_INJECTION * totals.max() > 0:
@@ -66,19 +60,20 @@ class CheckedSeries:
             )
 
 
-def check_series(subject: object, found: SeriesIndex, series: Series) -> CheckedSeries:
-    """Put a series of a survey in order, and read its timing and facts."""
-    arrangement = _arranged(subject, found, series)
+def check_series(subject: object, series: Series) -> CheckedSeries:
+    """Put a series in order, and read its timing and facts."""
+    arrangement = _arranged(subject, series)
     tracer = tracer_facts(subject, series.header)
     timing = series_timing(subject, series.header, arrangement, tracer.likely_half_life)
-    checked = CheckedSeries(subject, arrangement, timing, sidecar_of(subject, series, arrangement, timing, tracer))
-    _report_doubts(subject, timing, checked.acquisition)
-    return checked
+    sidecar = sidecar_of(subject, series, arrangement, timing, tracer)
+    zeros = np.broadcast_to(np.float32(0), arrangement.shape)
+    image = DynamicImage(zeros, arrangement.affine, timing.frames, sidecar, timing.problem)
+    _report_doubts(subject, timing, image.acquisition)
+    return CheckedSeries(subject, arrangement, image, timing.is_multi_bed)
 
 
-def read_anatomy(subject: object, found: SeriesIndex) -> DynamicImage:
-    """The one CT or MR series of a survey, without timing. A CT is in Hounsfield units."""
-    candidates = [series for series in found.series if series.content in ANATOMY]
+def read_anatomy(subject: object, candidates: list[Series]) -> DynamicImage:
+    """The one CT or MR series, without timing. A CT is in Hounsfield units."""
     if len(candidates) > 1:
         listed = "; ".join(
             f"{series.content} {series.header.count('SeriesNumber')}{series.summary()}" for series in candidates
@@ -91,18 +86,18 @@ def read_anatomy(subject: object, found: SeriesIndex) -> DynamicImage:
             f"this {series.content} series has {len(series.slices)} images at {n_positions} slice positions, such as "
             "several echoes or phases; export one volume"
         )
-    arrangement = _arranged(subject, found, series)
+    arrangement = _arranged(subject, series)
     data = _values(arrangement, np.ones(1))
     return DynamicImage(data, arrangement.affine, sidecar={"Modality": series.content})
 
 
-def _arranged(subject: object, found: SeriesIndex, series: Series) -> Arrangement:
+def _arranged(subject: object, series: Series) -> Arrangement:
     if series.faults:
         n_faulty = len(series.faults)
         raise InputError(f"{n_faulty} of the series' {series.n_files} file(s) cannot be read; {series.faults[0]}")
     damaged = ""
-    if found.unreadable:
-        damaged = f"{len(found.unreadable)} DICOM file(s) are damaged or cut short, such as {found.unreadable[0]}"
+    if series.unreadable:
+        damaged = f"{len(series.unreadable)} DICOM file(s) are damaged or cut short, such as {series.unreadable[0]}"
     try:
         arrangement = arrange(series.header, list(series.slices.values()))
     except InputError as error:
@@ -111,14 +106,10 @@ def _arranged(subject: object, found: SeriesIndex, series: Series) -> Arrangemen
         raise InputError(f"{error}. {damaged}") from None
     if damaged:
         warn(f"{subject}: {damaged}; they are passed over")
-    _check_slopes(arrangement)
+    lacks_slope = np.isnan(arrangement.table(lambda image: image.slope))
+    if lacks_slope.any() and not lacks_slope.all():
+        raise InputError(f"{lacks_slope.sum()} of the {lacks_slope.size} images have no RescaleSlope")
     return arrangement
-
-
-def _check_slopes(arrangement: Arrangement) -> None:
-    is_missing = np.isnan(arrangement.table(lambda image: image.slope))
-    if is_missing.any() and not is_missing.all():
-        raise InputError(f"{is_missing.sum()} of the {is_missing.size} images have no RescaleSlope")
 
 
 def _report_doubts(subject: object, timing: SeriesTiming, known: Acquisition) -> None:

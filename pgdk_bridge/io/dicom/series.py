@@ -45,10 +45,13 @@ class Series:
         Its 2D images, in no order. Copies of one file count once.
     faults
         Why files of it cannot be read.
+    unreadable
+        Words for each file beside it that is too damaged to tell its series, and so may be one of its own.
     """
 
     header: Attributes
     content: str
+    unreadable: list[str]
     label: str = ""
     n_files: int = 0
     slices: dict[object, Slice] = field(default_factory=dict)
@@ -127,19 +130,17 @@ def survey_files(
 ) -> SeriesIndex:
     """The series among these files, or the one whose key is `only`. Files that are not DICOM are passed over."""
     by_key: dict[tuple[str, str], Series] = {}
-    unreadable = []
+    unreadable: list[str] = []
     for path in filter(is_dicom_file, paths):
         dataset = _read_header(path)
         if dataset is None:
             unreadable.append(without_name(path))
-        elif _class_of(dataset) != _FOLDER_INDEX_CLASS:
-            key = _series_key(dataset)
-            if only in (None, key):
-                _, content = key
-                series = by_key.setdefault(key, Series(Attributes(dataset), content))
-                series.n_files += 1
-                if content in reads:
-                    _add_file(series, dataset, path)
+        elif _class_of(dataset) != _FOLDER_INDEX_CLASS and only in (None, key := _series_key(dataset)):
+            _, content = key
+            series = by_key.setdefault(key, Series(Attributes(dataset), content, unreadable))
+            series.n_files += 1
+            if content in reads:
+                _add_file(series, dataset, path)
     found = SeriesIndex(sorted(by_key.values(), key=_number_and_time), unreadable)
     _give_labels(found.pet_series)
     return found

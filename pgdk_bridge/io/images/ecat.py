@@ -1,4 +1,4 @@
-"""ECAT 7 images.
+"""ECAT 7 images, as the HR+, the HRRT and other CTI and Siemens scanners write them.
 
 nibabel gives the layout of the headers, but its image class is not used. That guesses the byte order from the software
 version, follows a directory that loops for ever, always applies the calibration factor, flips the data but not the
@@ -20,6 +20,7 @@ from ...core.errors import InputError, warn
 from ...core.files import about, existing_file
 from ...core.frames import MAX_FRAMES, Frames
 from ...core.units import unit_name
+from ..first_bytes import first_bytes
 from ..frame_times import frames_or_problem, without_rounding
 from ..image import DynamicImage, check_size
 from ..sidecars.converters import BY_SCANNER
@@ -59,6 +60,11 @@ class _Matrix:
     def voxel_size(self) -> tuple[float, ...]:
         """In mm; the file has cm."""
         return tuple(float(f"{10 * self.subheader[f'{axis}_pixel_size']:.7g}") for axis in "xyz")
+
+
+def is_ecat_7(path: Path) -> bool:
+    """Whether the file starts with ECAT 7's mark, under any name."""
+    return first_bytes(path, 7) == b"MATRIX7"
 
 
 def read_ecat(path: Path) -> DynamicImage:

@@ -31,11 +31,6 @@ class NiftiForms:
     header: Any
     affine: np.ndarray
 
-    @classmethod
-    def of(cls, header: Any, affine: np.ndarray) -> "NiftiForms":
-        """The forms of a nibabel header, from which `affine` was taken."""
-        return cls(header.copy(), affine.copy())
-
     @property
     def _mm_per_unit(self) -> float:
         return MM_PER_UNIT.get(self.header.get_xyzt_units()[0], 1.0)

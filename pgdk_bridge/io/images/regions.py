@@ -14,7 +14,8 @@ from ...core.checks import Shape, same_grid
 from ...core.errors import InputError, warn
 from ...core.files import PathName, about
 from ...corrections.resampling import resampled_labels
-from ..image import DynamicImage, read_volume, sidecar_path
+from ..image import DynamicImage, read_volume
+from ..sidecars.inheritance import sidecar_path
 from ..tables.table import read_table, simplified
 
 _POSITION_TOLERANCE = 0.05  # voxels

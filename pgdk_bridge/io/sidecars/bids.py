@@ -77,7 +77,8 @@ class Dataset:
         """Add the image to the dataset, which is started if need be."""
         if image.frames is None:
             raise InputError("PET-BIDS requires frame timing, and this image has none")
-        write_nifti(self.image_path, replace(image, sidecar=self.completed(image.sidecar)), overwrite=overwrite)
+        check_output(self.image_path, overwrite=overwrite)
+        write_nifti(self.image_path, replace(image, sidecar=self.completed(image.sidecar)))
         description = {
             "Name": "Dynamic PET",
             "BIDSVersion": BIDS_VERSION,

@@ -42,7 +42,7 @@ def timing_of(sidecar: Mapping[str, Any], n_frames: int | None = None) -> tuple[
     order : ndarray of int, shape (n_frames,)
         The place of each frame's values in the sidecar's lists.
     """
-    if lacks_start(sidecar) and "FrameReferenceTime" in sidecar:
+    if "FrameTimesStart" not in sidecar and "FrameReferenceTime" in sidecar:
         return _from_reference_times(sidecar, n_frames)
     start = _seconds_in(sidecar, "FrameTimesStart")
     duration = _durations(sidecar, start)
@@ -70,14 +70,9 @@ def with_timing_keys(sidecar: Mapping[str, Any], frames: Frames, order: np.ndarr
     return timed | timing_keys(frames)
 
 
-def lacks_start(sidecar: Mapping[str, Any]) -> bool:
-    """Whether no start time is listed, as in the sidecar of one frame of a series."""
-    return "FrameTimesStart" not in sidecar
-
-
 def frame_at_time_of_day(sidecar: Mapping[str, Any]) -> Frames | None:
     """One frame from time 0, if the sidecar has a time of day and one duration, but no start time."""
-    if lacks_start(sidecar) and "AcquisitionTime" in sidecar:
+    if "FrameTimesStart" not in sidecar and "AcquisitionTime" in sidecar:
         with suppress(InputError):  # it is reported for the joined image
             return Frames(0, _seconds_in(sidecar, "FrameDuration"))
     return None

@@ -1,7 +1,6 @@
 """Frame timing as people bring it."""
 
 import re
-from collections.abc import Mapping
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -60,7 +59,9 @@ def read_timing(
     with about(path):
         if is_json_timing(path):
             sidecar = read_json(path)
-            frames = frames_from_sidecar(sidecar)
+            frames, order = timing_of(sidecar)
+            if not is_in_order(order):
+                raise InputError("the frames are out of order: the start times must increase")
             if not from_scan_start:
                 return frames
             with muted_warnings():  # on facts that are not used
@@ -70,16 +71,9 @@ def read_timing(
         for line in text.split("\n")[:20]:
             if header := _SIF_HEADER.fullmatch(line):
                 table = parse_table(text.replace(line, "", 1), path, titles=())
-                return _frames_from_sif(table, count=int(header[1]))
+                _check_count(table, int(header[1]))
+                return Frames(table.column(0), table.column(1) - table.column(0))
         return _frames_from_table(parse_table(text, path), time_unit, assume_seconds)
-
-
-def frames_from_sidecar(sidecar: Mapping[str, Any]) -> Frames:
-    """The frames of a sidecar that lists them in order of time."""
-    frames, order = timing_of(sidecar)
-    if not is_in_order(order):
-        raise InputError("the frames are out of order: the start times must increase")
-    return frames
 
 
 def json_timing(path: Any) -> tuple[Frames, np.ndarray, dict[str, Any]]:
@@ -104,12 +98,6 @@ def _is_spec(text: str) -> bool:
         if Path(text).is_file():
             return False
     return bool(_SPEC.fullmatch(text.strip()) or re.fullmatch(r"\s*\d+\s*[x*][^/\\.]*", text))
-
-
-def _frames_from_sif(table: Table, count: int) -> Frames:
-    _check_count(table, count)
-    start = table.column(0)
-    return Frames(start, table.column(1) - start)
 
 
 def _frames_from_table(table: Table, unit: str | None, assume_seconds: bool) -> Frames:
