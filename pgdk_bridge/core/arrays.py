@@ -60,15 +60,7 @@ def float32(x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Place:
-    """An array library and one of its devices.
-
-    Attributes
-    ----------
-    xp : module
-        The library's array API namespace.
-    device : object
-        The device, as that library names it.
-    """
+    """An array library, as its array API namespace `xp`, and one of its devices."""
 
     xp: Any
     device: Any
@@ -141,17 +133,7 @@ class PerPlace:
         self._made: dict[tuple[Any, ...], Any] = {}
 
     def get(self, x: Array, make: Callable[[Place], Any], name: object = None) -> Any:
-        """The cached thing for the place of `x`, which is made on first use.
-
-        Parameters
-        ----------
-        x : array
-            Any array in that place.
-        make : callable
-            Takes the Place and returns the thing.
-        name : hashable, optional
-            Tells several things of one place apart.
-        """
+        """What `make` gave on first use in the place of `x`. `name` tells several things of one place apart."""
         place = Place.of(x)
         key = (name, *place.key)
         if key not in self._made:

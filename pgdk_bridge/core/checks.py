@@ -46,27 +46,9 @@ def numbers(
     copy: bool = False,
     finite: bool = True,
 ) -> np.ndarray:
-    """Check that `values` are finite real numbers.
+    """`values`, of any array library, as finite real numbers in C order. Errors call them `name`.
 
-    Parameters
-    ----------
-    name : str
-        What the values are called in an error.
-    values : array_like
-        Of any array library.
-    dtype : dtype or None
-        The type of the result. None keeps that of `values`.
-    non_negative : bool
-        Whether to refuse values below 0.
-    copy : bool
-        Whether the result must have memory of its own, so that a later change to `values` does not reach it.
-    finite : bool
-        False lets NaN and infinity pass.
-
-    Returns
-    -------
-    ndarray
-        In C order.
+    A `dtype` of None keeps theirs. `copy` gives memory of its own, and `finite=False` lets NaN and infinity pass.
     """
     try:
         array = to_numpy(values)

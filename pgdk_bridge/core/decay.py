@@ -31,20 +31,9 @@ def check_within_reach(times: np.ndarray, decay_time: float, half_life: float) -
 def implied_decay_times(frames: Frames, factors: np.ndarray, half_life: float | None) -> list[np.ndarray]:
     """The time to which each frame's applied decay factor corrects it: t - ln(factor) / rate.
 
-    Parameters
-    ----------
-    frames
-        The timing.
-    factors
-        As a header lists them, of shape (n_frames,); NaN or 0 where none is stated.
-    half_life
-        In seconds.
-
-    Returns
-    -------
-    list of ndarray of shape (n_frames,)
-        For t at each frame's mean activity, at its start and at its middle, since scanners differ in that. Empty if
-        the factors say nothing.
+    `factors` (n_frames,) are NaN or 0 where none is stated, and `half_life` is in seconds. Scanners differ in t, so
+    there are three results (n_frames,): for each frame's time of mean activity, its start and its middle. There are
+    none if the factors say nothing.
     """
     is_stated = factors.shape == frames.start.shape and (np.isfinite(factors) & (factors > 0)).all()
     if not (is_stated and half_life) or frames.end[-1] - frames.start[0] > MOST_HALF_LIVES * half_life:

@@ -33,13 +33,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def noting_warnings() -> Iterator[list[str]]:
-    """Keep the warnings of this block for the record of a run. They are still shown.
-
-    Yields
-    ------
-    list of str
-        The messages so far, in order and without repeats.
-    """
+    """Collect this block's warnings for the record of a run, in order and without repeats. They are still shown."""
     noted: list[str] = []
     token = _open_records.set((*_open_records.get(), noted))
     try:

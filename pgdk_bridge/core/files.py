@@ -78,18 +78,8 @@ def check_output(path: PathName, *, overwrite: bool) -> None:
 def staged(folder: PathName, *, replaces: Collection[str] = ()) -> Iterator[Path]:
     """Give a scratch folder whose files move to `folder` once the block has ended without an error.
 
-    Parameters
-    ----------
-    folder : path
-        Where the files belong. It is made if it does not exist.
-    replaces : collection of str
-        Names of files in `folder` to remove if the block did not write them anew. Other files are left alone.
-        A name may lead into a subfolder, as in "replicates/replicate-000.nii.gz".
-
-    Yields
-    ------
-    Path
-        The empty folder to write into.
+    `folder` is made if need be. Its files that `replaces` names, such as "replicates/replicate-000.nii.gz", are removed
+    unless the block wrote them anew. Other files are left alone.
     """
     folder = Path(folder).absolute()
     home = folder if folder.is_dir() else folder.parent
@@ -116,19 +106,7 @@ def staged(folder: PathName, *, replaces: Collection[str] = ()) -> Iterator[Path
 
 
 def write_npz(path: PathName, arrays: dict[str, Any], *, overwrite: bool, compress: bool) -> None:
-    """Write an .npz file, which appears only once it is complete.
-
-    Parameters
-    ----------
-    path : path
-        The file, whose name is used as it is.
-    arrays : dict of str to array_like
-        What to store.
-    overwrite : bool
-        Whether an existing file may be replaced.
-    compress : bool
-        Whether to compress the arrays.
-    """
+    """Write an .npz file under exactly this name. It appears only once it is complete."""
     path = Path(path)
     check_output(path, overwrite=overwrite)
     save = np.savez_compressed if compress else np.savez
@@ -139,21 +117,9 @@ def write_npz(path: PathName, arrays: dict[str, Any], *, overwrite: bool, compre
 def read_npz(
     path: PathName, *, newest_version: int, check: Callable[[Mapping[str, StoredArray]], None] | None = None
 ) -> dict[str, np.ndarray]:
-    """Read an .npz file of plain arrays. Nothing is ever unpickled.
+    """Every array of an .npz file but `format_version`, which is 1 if missing. Nothing is ever unpickled.
 
-    Parameters
-    ----------
-    path : path
-        The file.
-    newest_version : int
-        The highest `format_version` that the caller understands. A file without one is of version 1.
-    check : callable, optional
-        Sees the shape and type of every array before any is decompressed, and may raise an InputError.
-
-    Returns
-    -------
-    dict of str to ndarray
-        Every array but `format_version`.
+    `check` sees the shape and type of every array before any is decompressed, and may raise an InputError.
     """
     path = existing_file(path)
     if not zipfile.is_zipfile(path):

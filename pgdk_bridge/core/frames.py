@@ -114,17 +114,5 @@ def _check_order(start: np.ndarray, duration: np.ndarray) -> None:
 
 
 def mean_decay(frames: Frames, rate: float) -> np.ndarray:
-    """The mean of exp(-rate t) over each frame.
-
-    Parameters
-    ----------
-    frames : Frames
-        The timing, counted from the moment at which the decay factor is 1.
-    rate : float
-        The decay constant, in 1/s.
-
-    Returns
-    -------
-    ndarray, shape (n_frames,)
-    """
+    """The mean of exp(-rate t) over each frame, of shape (n_frames,), for a decay constant in 1/s."""
     return np.exp(-rate * frames.start) * -np.expm1(-rate * frames.duration) / (rate * frames.duration)

@@ -78,11 +78,7 @@ class Grid:
         Grid
         """
         centre = np.array(self.origin) + (np.array(self.shape) - 1) / 2 * self.voxel_size
-        if shape is None:
-            shape = self.shape
-        if voxel_size is None:
-            voxel_size = self.voxel_size
-        centred = Grid(shape, voxel_size)
+        centred = Grid(self.shape if shape is None else shape, self.voxel_size if voxel_size is None else voxel_size)
         if len(centred.shape) != len(self.shape):
             raise InputError(f"shape needs {len(self.shape)} values, found {centred.shape}")
         origin = centre + centred.origin

@@ -110,26 +110,10 @@ def same_half_life(first: float, second: float) -> bool:
 def choose_half_life(
     *, given: float | None = None, stated: float | None = None, nuclide: str | None = None
 ) -> float | None:
-    """The user's half-life, or else the file's, or else its nuclide's. A contradiction draws a warning.
+    """In seconds: the `given` --half-life, or else the file's, or else its nuclide's; None if nothing gives it.
 
-    Parameters
-    ----------
-    given
-        The value of --half-life, in seconds.
-    stated
-        The half-life in the file, in seconds. Scanners write 0 for one that they do not know.
-    nuclide
-        The nuclide in the file, in any spelling.
-
-    Returns
-    -------
-    float or None
-        In seconds, or None if nothing gives it.
-
-    Raises
-    ------
-    InputError
-        If the half-life that would be used is plainly in minutes, hours or days.
+    A contradiction draws a warning, and a value that is plainly in minutes, hours or days is refused. Scanners state 0
+    for a half-life that they do not know.
     """
     name = nuclide_name(nuclide)
     of_nuclide = HALF_LIVES.get(name or "")

@@ -28,22 +28,7 @@ class Options(BaseModel):
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
-        """Check options by name and value.
-
-        Parameters
-        ----------
-        given : mapping of str to object
-            The options. None stands for the default.
-
-        Returns
-        -------
-        Options
-
-        Raises
-        ------
-        InputError
-            If a name is unknown or a value does not fit.
-        """
+        """Check options by name and value. None stands for the default, and a fault raises an InputError."""
         check_names(given, cls.model_fields)
         try:
             return cls(**{name: value for name, value in given.items() if value is not None})

@@ -23,17 +23,8 @@ class OutputInUseError(InputError):
 def locked(output: PathName) -> Iterator[None]:
     """Keep every other run from writing to a file or folder until the block ends. Blocks may be nested.
 
-    The operating system holds the lock, so it is freed when its process dies, however that happens.
-
-    Parameters
-    ----------
-    output : path
-        The file or folder. It need not exist, and it is not made.
-
-    Raises
-    ------
-    OutputInUseError
-        If another run holds the lock.
+    The output need not exist, and is not made. The operating system holds the lock, so it is freed when its process
+    dies, however that happens.
     """
     place = Path(output).resolve()
     if place in _held.get():
@@ -59,17 +50,8 @@ def check_replaceable(
 ) -> None:
     """Refuse to write files unless each is new, or is an earlier result that may be replaced.
 
-    Parameters
-    ----------
-    files
-        What the command is about to write.
-    overwrite
-        Whether earlier results may be replaced.
-    inputs
-        The files that the command reads, under any name or link. They are never replaced.
-    written_before
-        The names of the files that this command wrote there before, as its record lists them. Any other file is
-        never replaced. None is for a file that the user named, which needs no such record.
+    The command's `inputs` are never replaced, under any name or link. Nor is a file whose name is not among those
+    `written_before`, as the command's record lists them. None is for a file that the user named, which needs no record.
     """
     files = list(files)
     inputs = list(inputs)

@@ -14,16 +14,8 @@ Part = TypeVar("Part")
 class Registry(Generic[Part]):
     """The parts of one kind, by name. A part is imported when it is first asked for.
 
-    Parameters
-    ----------
-    kind
-        What a part is called in messages, such as "reader".
-    group
-        The entry-point group in which another package names its parts.
-    built_in
-        This package's parts, each as "module" or "module:object". Another package cannot replace them.
-    members
-        The attributes that every part must have.
+    Messages call a part by its `kind`, such as "reader". Ours are `built_in`, each as "module" or "module:object", and
+    cannot be replaced. Other packages name theirs in the entry-point `group`, and must have all the `members`.
     """
 
     def __init__(self, kind: str, group: str, built_in: Mapping[str, str], *, members: tuple[str, ...] = ()) -> None:

@@ -10,17 +10,10 @@ from .grid import checked_affine
 
 
 def rigid_matrix(values: np.ndarray) -> np.ndarray:
-    """The matrix of a movement that only turns and shifts.
+    """The matrix (4, 4) of a rigid transform.
 
-    Parameters
-    ----------
-    values
-        A shift x, y, z in mm; or that shift and the angles in degrees about x, y and z, by which the image is turned
-        before it is shifted; or a matrix of shape (3, 4) or (4, 4).
-
-    Returns
-    -------
-    ndarray of shape (4, 4)
+    `values` are a translation x, y, z in mm; or that and the angles in degrees about x, y and z, by which the image is
+    rotated before it is translated; or a matrix of shape (3, 4) or (4, 4).
     """
     matrix = np.eye(4)
     if values.shape in ((3,), (6,)):

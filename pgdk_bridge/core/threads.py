@@ -19,20 +19,7 @@ _this_thread = threading.local()
 
 
 def side_by_side(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-    """`map` on a pool of threads, for C calls that release the interpreter. Inside the pool it is a plain `map`.
-
-    Parameters
-    ----------
-    function : callable
-        Takes one item. It must be safe to call from several threads at once.
-    items : iterable
-        Its arguments.
-
-    Returns
-    -------
-    iterator
-        The results, in the order of `items`.
-    """
+    """`map` on a pool of threads, for thread-safe C calls that release the GIL. Inside the pool it is a plain `map`."""
     if in_pool():
         return map(function, items)  # waiting for the pool from inside it could wait forever
     pool = _pool(numba.get_num_threads(), os.getpid())
@@ -47,11 +34,7 @@ def in_pool() -> bool:
 @cache
 def _pool(size: int, _process: int) -> ThreadPoolExecutor:
     """One per process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(size, thread_name_prefix="pgdk", initializer=_mark_as_in_pool)
-
-
-def _mark_as_in_pool() -> None:
-    _this_thread.in_pool = True
+    return ThreadPoolExecutor(size, "pgdk", initializer=lambda: setattr(_this_thread, "in_pool", True))
 
 
 @contextmanager

@@ -70,23 +70,11 @@ def is_ge(scanner: str) -> bool:
 def starts_by_reference_time(
     times: np.ndarray, duration: np.ndarray, half_life: float | None, scanner: str, by_clock: np.ndarray | None = None
 ) -> list[np.ndarray]:
-    """The frames' starts under each meaning of FrameReferenceTime, the likeliest first.
+    """The starts under each meaning of FrameReferenceTime, the likeliest first; none unless the `times` increase.
 
-    Parameters
-    ----------
-    times, duration
-        The reference times and the durations in seconds, of shape (n_frames,), in order of time.
-    half_life
-        In seconds. Without it, those of F-18 and C-11 are tried for the time of mean activity.
-    scanner
-        The maker and the model; empty if they are not stated.
-    by_clock
-        The starts by AcquisitionTime, from any zero. A meaning that agrees with them is preferred.
-
-    Returns
-    -------
-    list of ndarray of shape (n_frames,)
-        Empty if the times are missing or do not increase.
+    All arrays are in seconds, of shape (n_frames,). Without a `half_life`, those of F-18 and C-11 are tried for the
+    time of mean activity. `scanner` is the maker and the model, if stated. A meaning that agrees with the starts
+    `by_clock`, from AcquisitionTime with any zero, is preferred.
     """
     if np.isnan(times).any() or (np.diff(times) <= 0).any():
         return []

@@ -14,14 +14,14 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from ..core.acquisition import Acquisition
-from ..core.bids_keys import timing_keys
+from ..core.bids_keys import as_number, timing_keys
 from ..core.errors import InputError, warn
 from ..core.files import PathName, about, existing_file, staged
 from ..core.frames import Frames
 from ..core.units import SECONDS_PER
 from .images.nifti_forms import MM_PER_UNIT, NiftiForms
 from .images.threaded_gzip import open_gzip
-from .sidecars.converters import APPLIED_DECAY_KEYS, decay_states, in_bids_words, with_other_times_shifted
+from .sidecars.converters import APPLIED_DECAY_KEYS, decay_states, in_bids_words
 from .sidecars.inheritance import read_sidecar, sidecar_path, sidecar_paths
 from .sidecars.sidecar_timing import TIMING_KEYS, is_in_order, timing_of, with_timing_keys
 
@@ -29,6 +29,7 @@ NIFTI_SUFFIXES = (".nii.gz", ".nii")
 MAX_VALUES = 2**32
 _GZIP_MOST_SHRINKS = 1100
 _SCANNER = 1
+_OTHER_TIMES = ("InjectionEnd", "InfusionStart")
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,8 +186,10 @@ def shifted(image: DynamicImage, seconds: float) -> DynamicImage:
     """The image on a clock whose time zero lies so many seconds earlier."""
     if not seconds:
         return image
-    image = replace(image, sidecar=with_other_times_shifted(image.sidecar, seconds))
-    return image.with_acquisition(image.acquisition.shifted(seconds))
+    # Times that an Acquisition does not hold are shifted too, or dropped.
+    kept = {key: value for key, value in image.sidecar.items() if key not in ("FrameReferenceTime", "FrameTimesEnd")}
+    kept |= {key: kept[key] + float(seconds) for key in _OTHER_TIMES if as_number(kept.get(key)) is not None}
+    return replace(image, sidecar=kept).with_acquisition(image.acquisition.shifted(seconds))
 
 
 def corrected_for_decay(image: DynamicImage, factors: np.ndarray, time: float | None) -> DynamicImage:

@@ -14,17 +14,7 @@ _IMAGE_ENDINGS = (*NIFTI_SUFFIXES, ".img", ".v")
 
 
 def check_image_output(path: Path, *, overwrite: bool, inputs: Iterable[PathName | None] = ()) -> None:
-    """Refuse an image that cannot be written, or that would replace an input or the sidecar of another image.
-
-    Parameters
-    ----------
-    path
-        The NIfTI file to write. Its sidecar is the JSON file of the same stem.
-    overwrite
-        Whether an image of this name may be replaced, with its sidecar.
-    inputs
-        The files that the command reads. Neither they nor their sidecars are ever replaced.
-    """
+    """Refuse an image that cannot be written, or would replace one of the `inputs` or another image's sidecar."""
     if not is_nifti(path):
         raise InputError(f"{path}: the name of an image must end in .nii.gz or .nii")
     read = [Path(file) for file in inputs if file is not None]

@@ -13,19 +13,10 @@ from .registry import content_of, reader_for
 
 
 def load_anatomy(path: PathName, *, assume: Any = None) -> DynamicImage:
-    """Read one volume, with its place in the patient.
+    """One volume (x, y, z, 1), which may hold NaN, with its place in the patient.
 
-    Parameters
-    ----------
-    path
-        An image file, or a DICOM folder with one CT or MR series. One file of a DICOM series stands for all of it.
-    assume
-        The option of that name, for a reader that has it.
-
-    Returns
-    -------
-    DynamicImage
-        Its `data` have the shape (x, y, z, 1), and may hold NaN. From DICOM, its sidecar has "Modality".
+    DICOM is a folder with one CT or MR series, or one file of it, and gives the sidecar key "Modality". `assume` goes
+    to a reader that has that option.
     """
     path = Path(path)
     reader = reader_for(path)

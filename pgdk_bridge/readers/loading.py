@@ -121,20 +121,7 @@ def is_nifti_folder(path: Path) -> bool:
 
 
 def load_image(paths: Sequence[Path], **options: Any) -> DynamicImage:
-    """Read one dynamic image, and refuse raw data.
-
-    Parameters
-    ----------
-    paths
-        One file or folder that a reader claims, or one file per frame or run, or the folder of such NIfTI files.
-    **options
-        As for `load`.
-
-    Returns
-    -------
-    DynamicImage
-        Its `data` have the shape (x, y, z, n_frames).
-    """
+    """One image from a file or folder, or from one file per frame or run, as `load` reads it. Raw data are refused."""
 
     def read(path: Path) -> DynamicImage:
         if content_of(path) not in (Content.RAW_DATA, Content.CORRECTION):

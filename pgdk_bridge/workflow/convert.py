@@ -27,24 +27,10 @@ from .jobs import bids_dataset
 
 
 def convert(paths: Sequence[Path], output: Path, *, overwrite: bool, **options: Any) -> Path:
-    """Write a file as NIfTI with a JSON sidecar.
+    """Write an image, its joined frames or runs, or the sinograms of raw data as NIfTI, and return that file.
 
-    Parameters
-    ----------
-    paths
-        An image or its folder; its frames or runs, which are joined; or raw data or a correction whose reader can
-        show them as sinograms.
-    output
-        The NIfTI file to write; with `bids`, the dataset's folder.
-    overwrite
-        Whether an existing image may be replaced. An input never is, nor the sidecar of another image.
-    **options
-        Options of the file's reader, and of `BidsOptions`.
-
-    Returns
-    -------
-    Path
-        The image that was written.
+    With the option `bids`, `output` is the dataset's folder. The other `options` are the reader's. `overwrite` never
+    replaces an input, nor the sidecar of another image.
     """
     bids_options = BidsOptions.pick(options)
     # A NIfTI file in a folder of DICOM is no input, and may well be the earlier output.

@@ -9,20 +9,7 @@ from ..readers.registry import parse_options, reader_for
 
 
 def describe(path: Path, **options: Any) -> dict[str, Any]:
-    """Ask a file's reader what it holds.
-
-    Parameters
-    ----------
-    path
-        Any file or folder that `load` takes.
-    **options
-        Options of its reader, such as `assume`.
-
-    Returns
-    -------
-    dict
-        Plain values, fit for JSON. A key ends in its unit. Facts that the file does not give are left out.
-    """
+    """The facts of anything that `load` takes, fit for JSON. A key ends in its unit, and unknown facts are left out."""
     if is_nifti_folder(path):
         facts = {"format": "NIfTI series", "kind": "image", **image_facts(load_image([path], **options))}
     else:

@@ -31,14 +31,9 @@ class NotDynamicError(InputError):
 
 @dataclass(frozen=True)
 class Arrangement:
-    """A complete series.
+    """A complete series: its `frames` in order of time, each with its slices in order of position.
 
-    Attributes
-    ----------
-    frames
-        For each frame in order of time, its slices in order of position.
-    affine
-        From (column, row, slice) to NIfTI's patient axes, in mm: DICOM's, with x and y negated.
+    `affine` leads from (column, row, slice) to NIfTI's patient axes, in mm: DICOM's, with x and y negated.
     """
 
     frames: list[tuple[Slice, ...]]

@@ -21,17 +21,7 @@ _MOST_PIXELS_ON_A_SIDE = 4096
 
 @dataclass(frozen=True, slots=True)
 class Pixels:
-    """The 2D images of one file.
-
-    Attributes
-    ----------
-    path
-        The file.
-    count, rows, columns
-        How many images it holds, and their shape.
-    dtype, offset
-        How and where plain values are stored. The offset is None if pydicom has to decode them.
-    """
+    """The `count` 2D images of one file. Plain values start at the byte `offset`; None if pydicom must decode them."""
 
     path: Path
     count: int

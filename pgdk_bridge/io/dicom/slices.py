@@ -105,9 +105,7 @@ def _required(frame: Attributes, keyword: str, count: int) -> tuple[float, ...]:
 
 def _seconds(frame: Attributes, keyword_in_ms: str) -> float | None:
     milliseconds = frame.if_readable(keyword_in_ms)
-    if milliseconds is None or abs(milliseconds) > _MOST_MS:
-        return None
-    return milliseconds / 1000
+    return None if milliseconds is None or abs(milliseconds) > _MOST_MS else milliseconds / 1000
 
 
 def _reference_time(frame: Attributes) -> float | None:

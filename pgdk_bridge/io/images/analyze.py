@@ -49,12 +49,8 @@ def read_pair(path: Path) -> DynamicImage:
     data_path = existing_file(_beside(stem, ".img", ".img.gz") or Path(f"{stem}.img"))
     with about(path):
         pair = _open(header_path, data_path)
-    if is_nifti_pair(path):
-        image = read_nifti(data_path)
-    else:
-        with about(path):
-            data = _analyze_values(pair)
-        image = with_sidecar(data, pair.affine, Path(f"{stem}.json"))
+        data = None if is_nifti_pair(path) else _analyze_values(pair)
+    image = read_nifti(data_path) if data is None else with_sidecar(data, pair.affine, Path(f"{stem}.json"))
     description = pair.header["descrip"].item()
     for note, is_corrected in _DECAY_NOTES.items():
         if note in description:

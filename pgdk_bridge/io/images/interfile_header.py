@@ -12,7 +12,6 @@ from ..text import read_text
 _MAX_HEADER_BYTES = 4 * 2**20
 _MARK = re.compile(rb"^[\s\xef\xbb\xbf\xff\xfe]*!\s*INTERFILE", re.IGNORECASE | re.MULTILINE)
 _HEADER_SUFFIXES = {".v": ".hv", ".i33": ".h33", ".s": ".hs", ".img": ".hdr"}
-_HEADER_NAMES = (".hv", ".h33", ".hs", ".hdr")
 # Interfile ignores case, spaces and underscores in keys, and the marks for "required" and "a vendor's own".
 _IGNORED_IN_KEY = re.compile(r"[\s_!%]")
 _NO_VALUE = ("", "<none>")
@@ -24,7 +23,7 @@ def header_of(path: Path) -> Path | None:
     if is_header(path):
         return path
     suffix = path.suffix.lower()
-    if suffix in _HEADER_NAMES or suffix not in (*_HEADER_SUFFIXES, ".i"):
+    if suffix not in (*_HEADER_SUFFIXES, ".i"):
         return None
     names = [Path(f"{path}.hdr"), path.with_suffix(_HEADER_SUFFIXES.get(suffix, ".hdr"))]
     # An Inveon image has the header x.img.hdr, whatever else lies beside it.

@@ -18,15 +18,7 @@ _SAME_PLACE = 0.1  # voxels
 
 @dataclass(frozen=True, eq=False)
 class NiftiForms:
-    """Both orientations with their codes, as a file states them.
-
-    Attributes
-    ----------
-    header
-        The file's header.
-    affine
-        The matrix of shape (4, 4), in mm, that was taken from it: the sform if it has a code, and else the qform.
-    """
+    """A file's `header`, and the `affine` in mm that was taken from it: the sform if it has a code, else the qform."""
 
     header: Any
     affine: np.ndarray

@@ -42,21 +42,9 @@ class _Volume:
 
 
 def read_mask(path: PathName, shape: Shape, affine: np.ndarray | None) -> np.ndarray:
-    """Read a mask for an image.
+    """True where a NIfTI volume holds neither 0 nor NaN, for an image of this spatial `shape` and `affine` in mm.
 
-    Parameters
-    ----------
-    path
-        A NIfTI volume in the image's space. On another grid it is resampled, with a warning.
-    shape
-        The image's shape, without frames.
-    affine
-        The image's affine in mm. If the image or the mask has none, only their shapes must agree.
-
-    Returns
-    -------
-    ndarray of bool, of shape `shape`
-        True where the file holds neither 0 nor NaN.
+    On another grid it is resampled, with a warning. If the image or the mask has no affine, only the shapes must agree.
     """
     volume = _read(path)
     volume = replace(volume, values=volume.values != 0)
@@ -78,21 +66,10 @@ def read_image_mask(path: PathName, image: DynamicImage, *, is_one_region: bool 
 
 
 def read_atlas(path: PathName, image: DynamicImage) -> tuple[np.ndarray, dict[int, str]]:
-    """Read an atlas for an image.
+    """The label (x, y, z) of each of the image's voxels, 0 outside the atlas, and the name of each label that occurs.
 
-    Parameters
-    ----------
-    path
-        A NIfTI volume of whole numbers in the image's space. On another grid it is resampled, with a warning.
-    image
-        The image.
-
-    Returns
-    -------
-    labels : ndarray of int, of shape (x, y, z)
-        The label of each of the image's voxels, and 0 outside the atlas.
-    names : dict of int to str
-        The name of each label in `labels`: its number, unless a table beside the atlas names it.
+    On another grid the NIfTI volume is resampled, with a warning. A label's name is its number, unless a table beside
+    the atlas names it.
     """
     volume = _read(path)
     if volume.values.dtype == np.float32 and volume.values.max() > _LARGEST_EXACT_FLOAT32:

@@ -26,20 +26,7 @@ def read_series(
     """One image from one file, from one file per frame or per run, or from the folder of those.
 
     Files are put in the order of their times if each has some, and otherwise of the numbers in their names. Times and
-    decay correction are brought to those of the first.
-
-    Parameters
-    ----------
-    paths
-        The files, or one folder of NIfTI files.
-    read
-        Reads one file.
-    half_life
-        The user's half-life in seconds, which overrules the files'.
-
-    Returns
-    -------
-    DynamicImage
+    decay correction are brought to those of the first. The user's `half_life`, in seconds, overrules the files'.
     """
     if len(paths) == 1 and paths[0].is_dir():
         paths = _files_in(paths[0])

@@ -150,13 +150,6 @@ def decay_states(sidecar: Mapping[str, Any], n_frames: int) -> list[dict[str, An
     return [dict(zip(lists, values, strict=True)) for values in zip(*lists.values(), strict=True)]
 
 
-def with_other_times_shifted(sidecar: Mapping[str, Any], seconds: float) -> dict[str, Any]:
-    """A sidecar in which the times that an `Acquisition` does not hold are so many seconds later, or are dropped."""
-    kept = {key: value for key, value in sidecar.items() if key not in ("FrameReferenceTime", "FrameTimesEnd")}
-    times = {key: as_number(kept.get(key)) for key in ("InjectionEnd", "InfusionStart")}
-    return kept | {key: time + float(seconds) for key, time in times.items() if time is not None}
-
-
 def _is_corrected_to_start(sidecar: Mapping[str, Any]) -> bool:
     return _word(sidecar, "DecayCorrection") == "START"
 

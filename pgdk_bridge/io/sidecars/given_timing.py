@@ -21,19 +21,8 @@ _OF_CLOCK = ("time_zero", "scan_start", "decay_time")
 def with_timing(image: DynamicImage, timing: PathName | Frames, *, time_unit: str | None = None) -> DynamicImage:
     """The image with the timing of --frames, which overrules its own.
 
-    Parameters
-    ----------
-    image
-        With or without frames.
-    timing
-        A spec or a timing file, as for `read_timing`. A JSON file also brings its injection and decay keys.
-    time_unit
-        The unit of a table that states none.
-
-    Returns
-    -------
-    DynamicImage
-        The InjectionStart and ImageDecayCorrectionTime of its sidecar are on the clock of its frames.
+    `timing` and `time_unit` are as for `read_timing`. A JSON file also brings its injection and decay keys. The
+    result's injection and decay times are on the clock of its new frames.
     """
     if is_json_timing(timing):
         frames, order, sidecar = json_timing(timing)

@@ -26,21 +26,9 @@ PER_FRAME_KEYS = (
 
 
 def timing_of(sidecar: Mapping[str, Any], n_frames: int | None = None) -> tuple[Frames, np.ndarray]:
-    """The timing that a sidecar gives, in whichever keys and order.
+    """A sidecar's frames in order of time, and the place (n_frames,) of each in the sidecar's lists.
 
-    Parameters
-    ----------
-    sidecar
-        With start times or FrameReferenceTime, and with durations or end times.
-    n_frames
-        The number of volumes of the image, if there is one.
-
-    Returns
-    -------
-    frames : Frames
-        In order of time.
-    order : ndarray of int, shape (n_frames,)
-        The place of each frame's values in the sidecar's lists.
+    It needs start times or FrameReferenceTime, and durations or end times. `n_frames` is the image's, if there is one.
     """
     if "FrameTimesStart" not in sidecar and "FrameReferenceTime" in sidecar:
         return _from_reference_times(sidecar, n_frames)

@@ -28,16 +28,8 @@ _SAME_TIME = 0.01  # s
 def read_poses(given: Any, n_frames: int, frames: Frames | None, centre: np.ndarray) -> np.ndarray:
     """The matrices (n_frames, 4, 4) that take a point of the image to where it was in each frame, in mm.
 
-    Parameters
-    ----------
-    given
-        The name of a table or of a .npy file, or an array of shape (n_frames, 4, 4) or (n_frames, 6).
-    n_frames
-        The number of frames.
-    frames
-        Their timing, if it is known. A table with a column of times needs it.
-    centre
-        The image's centre in mm, about which the poses within a frame are averaged.
+    `given` names a table or a .npy file, or is an array (n_frames, 4, 4) or (n_frames, 6). A table with times needs the
+    `frames`, and its poses within a frame are averaged about the image's `centre`, in mm.
     """
     path = existing_file(given) if isinstance(given, str | PathLike) else None
     with about(path or "motion"):

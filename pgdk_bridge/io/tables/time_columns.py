@@ -35,16 +35,8 @@ _UNIT_IN_NOTE = re.compile(
 class TimeColumns:
     """The columns of a table that hold time.
 
-    Attributes
-    ----------
-    table
-        The table.
-    columns
-        The index of the column for each role that it has: "start", "end", "duration", "mid" or "time".
-    scales
-        The seconds per unit, for each of these roles.
-    unit_is_known
-        Whether the file or the user stated the unit. If not, the scales are those of seconds.
+    `columns` and `scales` give the index and the seconds per unit for each role that it has: "start", "end",
+    "duration", "mid" or "time". Unless the file or the user stated the unit, the scales are those of seconds.
     """
 
     table: Table

@@ -29,24 +29,11 @@ def read_timing(
     assume_seconds: bool = True,
     from_scan_start: bool = False,
 ) -> Frames:
-    """Read frame timing.
+    """Frames from a spec in seconds such as "12x10,3x20", or from a BIDS JSON, SIF, PMOD .acqtimes, CSV or TSV file.
 
-    Parameters
-    ----------
-    spec_or_path
-        A spec in seconds such as "12x10,3x20", or a BIDS JSON, SIF, PMOD .acqtimes, CSV or TSV file. The content
-        decides the format, not the name.
-    time_unit
-        "ms", "s", "min" or "h", for a table that states none.
-    assume_seconds
-        Whether a table without any unit is read as seconds, with a warning. Otherwise it is refused.
-    from_scan_start
-        Whether a sidecar's times are counted from its ScanStart, and not from its TimeZero.
-
-    Returns
-    -------
-    Frames
-        In seconds.
+    The content decides the format. A table that states no unit is in `time_unit` ("ms", "s", "min" or "h"); without
+    that it is read as seconds with a warning if `assume_seconds`, and else refused. With `from_scan_start`, a sidecar's
+    times count from its ScanStart, and not from its TimeZero.
     """
     if isinstance(spec_or_path, Frames):
         return spec_or_path
