@@ -21,7 +21,7 @@ from ..core.errors import InputError, warn
 from ..core.frames import Frames
 from ..core.options import Options, option
 from .common import POOR_RELATIVE_SE, Curves, Maps, checked_range, error_per_fit_se, flag_bits
-from .input_curve import InputCurve, checked_samples, input_samples
+from .input_curve import InputCurve, checked_samples, input_arguments
 from .model import FIT_SE, FitProblem, InputKind, KineticModel, Map, PreparedFit
 
 Range: TypeAlias = tuple[float, float]
@@ -143,12 +143,16 @@ def fit_aath(
     transits = checked_range("transit_range", transit_range, within=(0.1, 60), unit="s")
     rates = checked_range("k2_range", k2_range, within=(1e-4, 60), unit="per minute")
     n_parameters = 2 + sum(lowest < highest for lowest, highest in (delays, transits, rates))
-    data = Curves.checked(curves, frames, weights, model="AATH", n_parameters=n_parameters)
-    blood = _checked_input(input_times, input_values, frames, data)
+    data = Curves.checked(curves, frames, weights, model="AATH", n_parameters=n_parameters, chunk=_CURVES_PER_CHUNK)
+    # A sample at the very start of the last frame says nothing of that frame.
+    times, values = checked_samples(input_times, input_values, data, needed_until=np.nextafter(frames.start, np.inf))
+    if times[0] > 0 and values[0] > 0.5 * values.max():
+        warn(f"the input is already high at its first sample, at {times[0]:g} s; flow needs the rise of the bolus")
+    blood = InputCurve(times, values, rises_from=min(0.0, frames.start[0]))
 
     tables = _Tables(blood, frames, delays, transits, rates)
-    fit_rows = partial(_fit_rows, tables, _Grid(tables, data.root_weights), data, n_parameters)
-    return AATHFit(**data.fit("AATH", fit_rows, chunk=_CURVES_PER_CHUNK, threads=numba.get_num_threads()))
+    fit_rows = partial(_fit_rows, tables, _Grid(tables, data.root_weights), data)
+    return AATHFit(**data.fit(fit_rows, threads=numba.get_num_threads()))
 
 
 class AATHOptions(Options):
@@ -168,17 +172,13 @@ def _prepare(problem: FitProblem, options: AATHOptions) -> PreparedFit:
     blood = problem.input
     assert blood is not None
     _warn_of_framing(problem.frames, blood.at_mid_times(problem.frames))
-    input_times, input_values = input_samples(problem)
     defaults = {
         "delay_range": _SAMPLED_DELAY_RANGE if blood.is_sampled else DELAY_RANGE,
         "transit_range": TRANSIT_RANGE,
         "k2_range": K2_RANGE,
     }
-    ranges = {name: getattr(options, name) or default for name, default in defaults.items()}
-
-    def fit(curves: np.ndarray, **held: Range) -> AATHFit:
-        return fit_aath(curves, input_times, input_values, problem.frames, weights=problem.weights, **ranges | held)
-
+    ranges: dict[str, Any] = {name: getattr(options, name) or default for name, default in defaults.items()}
+    fit: Callable[..., AATHFit] = partial(fit_aath, **input_arguments(problem), **ranges)
     free = PreparedFit(fit=lambda curves: vars(fit(curves)), settings=ranges | {"timing": "free"})
     if problem.voxels is None:
         if options.timing == "shared":
@@ -244,22 +244,6 @@ def _warn_of_framing(frames: Frames, blood_in_frames: np.ndarray) -> None:
         warn(f"frames last {at_peak:g} s at the peak of the bolus; flow needs 1 to 2 s, so rely on K1 and not on flow")
     if frames.end[-1] > _LONGEST_SCAN_S:
         warn(f"AATH describes the first minutes, but the frames run to {frames.end[-1]:g} s; consider --until 180")
-
-
-def _checked_input(input_times: Any, input_values: Any, frames: Frames, data: Curves) -> InputCurve:
-    times, values = checked_samples(input_times, input_values)
-    last_frame = np.flatnonzero(data.weights)[-1]
-    end = frames.end[last_frame]
-    if times[-1] <= frames.start[last_frame]:
-        raise InputError(
-            f"the input ends at {times[-1]:g} s, but the frames run to {end:g} s; "
-            "give its times in seconds, or fit fewer frames"
-        )
-    if not values[times <= end].sum() > 0:
-        raise InputError(f"the input holds no activity up to {end:g} s, where the frames end")
-    if times[0] > 0 and values[0] > 0.5 * values.max():
-        warn(f"the input is already high at its first sample, at {times[0]:g} s; flow needs the rise of the bolus")
-    return InputCurve(times, values, rises_from=min(0.0, frames.start[0]))
 
 
 class _Tables:
@@ -341,16 +325,8 @@ class _Minimum(NamedTuple):
     fitted: np.ndarray
 
     @property
-    def coefficients(self) -> np.ndarray:
-        return self.parameters[:, :2]
-
-    @property
     def flow(self) -> np.ndarray:
         return self.parameters[:, 0] + self.parameters[:, 1]
-
-    @property
-    def k1(self) -> np.ndarray:
-        return self.parameters[:, 1]
 
     @property
     def position(self) -> np.ndarray:
@@ -378,34 +354,35 @@ def _find_minima(tables: _Tables, grid: _Grid, data: Curves, weighted: np.ndarra
     return best, shortest
 
 
-def _fit_rows(tables: _Tables, grid: _Grid, data: Curves, n_parameters: int, weighted: np.ndarray) -> Maps:
+def _fit_rows(tables: _Tables, grid: _Grid, data: Curves, weighted: np.ndarray) -> Maps:
     best, shortest = _find_minima(tables, grid, data, weighted)
     flow = best.flow
+    unextracted, k1 = best.parameters[:, :2].T
     delay, transit_time, log_k2 = tables.values_at(best.position)
 
     is_free_axis = tables.lower < tables.upper
     is_free = np.r_[True, True, is_free_axis]
     normal = best.normal[:, is_free][:, :, is_free]
-    fit_se = data.fit_se(best.wrss, n_parameters)
+    fit_se = data.fit_se(best.wrss)
     flow_se = fit_se * error_per_fit_se(normal, np.array([1, 1, 0, 0, 0])[is_free])
     k1_se = fit_se * error_per_fit_se(normal, np.array([0, 1, 0, 0, 0])[is_free])
 
     on_lower = (best.position <= tables.lower) & is_free_axis
     on_upper = (best.position >= tables.upper) & is_free_axis
-    on_bound = (on_lower | on_upper).any(axis=1) | (best.coefficients == 0).any(axis=1)
+    on_bound = (on_lower | on_upper).any(axis=1) | (k1 == 0) | (unextracted == 0)
     has_small_error = flow_se < POOR_RELATIVE_SE * flow
     shortest_fits_as_well = shortest.wrss - best.wrss < _AS_GOOD_IN_VARIANCES * fit_se**2
     is_ambiguous = shortest_fits_as_well & (shortest.flow > _MUCH_HIGHER_FLOW * flow)
     poorly_determined = ~has_small_error | is_ambiguous | on_lower[:, _TRANSIT]
     return {
         "flow": flow,
-        "k1": best.k1,
-        "k2": np.where(best.k1 > 0, np.exp(log_k2), np.nan),
+        "k1": k1,
+        "k2": np.where(k1 > 0, np.exp(log_k2), np.nan),
         "transit_time": np.where(flow > 0, transit_time, np.nan),
         "delay": np.where(flow > 0, delay, np.nan),
         "flow_se": flow_se,
         "k1_se": k1_se,
         "fit_se": fit_se,
-        "flags": flag_bits(on_bound, poorly_determined),
+        "flags": flag_bits(on_bound=on_bound, poorly_determined=poorly_determined),
         "fitted": best.fitted,
     }

@@ -1,4 +1,4 @@
-"""What the models share: checks, weights, flags and standard errors."""
+"""What the models share: the curves with their weights, flags and standard errors."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -34,56 +34,62 @@ class Flag(IntFlag):
 
 @dataclass(frozen=True)
 class Curves:
-    """Time-activity curves to fit, and the weight of each frame.
+    """The time-activity curves of one weighted least-squares fit.
 
     Attributes
     ----------
     rows : ndarray, shape (n_curves, n_frames)
-        One curve per row.
     shape : tuple of int
         The leading shape in which the caller gave the curves, which the maps get back.
+    frames : Frames
     weights : ndarray, shape (n_frames,)
-        The weights of the squared residuals. The largest is 1.
+        The weights of the squared residuals, at most 1.
+    model : str
+        The model's name, for messages.
+    n_parameters : int
+        The number of its free parameters. More frames than that must have a weight.
+    chunk : int
+        The most curves that are fitted in one call.
     """
 
     rows: np.ndarray
     shape: Shape
+    frames: Frames
     weights: np.ndarray
+    model: str
+    n_parameters: int
+    chunk: int
+
+    def __post_init__(self) -> None:
+        if self.degrees_of_freedom < 1:
+            raise InputError(
+                f"too few frames: {self.model} has {self.n_parameters} parameters and needs at least "
+                f"{self.n_parameters + 1} frames with a weight above 0, found {np.count_nonzero(self.weights)}"
+            )
 
     @classmethod
-    def checked(cls, curves: Any, frames: Frames, weights: Any, *, model: str, n_parameters: int) -> "Curves":
-        """Check a caller's arguments.
-
-        Parameters
-        ----------
-        curves : array, shape (..., n_frames)
-            Masked values count as missing.
-        frames : Frames
-        weights : array of shape (n_frames,), or None
-            None gives the frames' durations.
-        model : str
-            The model's name, for messages.
-        n_parameters : int
-            The number of free parameters. More frames than that must have a weight.
-
-        Returns
-        -------
-        Curves
-        """
+    def checked(
+        cls, curves: Any, frames: Frames, weights: Any, *, model: str, n_parameters: int, chunk: int = 4096
+    ) -> "Curves":
+        """A caller's `curves` (..., n_frames), in which masked values are missing. `weights` default to durations."""
         if not isinstance(frames, Frames):
             raise InputError(f"frames must be a Frames, such as Frames(start, duration), found {type(frames).__name__}")
         array = _real_array(curves)
         if array.shape[-1:] != (len(frames),) or array.size == 0:
             raise InputError(f"curves must have the {len(frames)} frames on their last axis, found shape {array.shape}")
-        if weights is None:
-            weights = frames.duration
-        weights = per_frame("weights", weights, frames, non_negative=True)
-        if np.count_nonzero(weights) <= n_parameters:
-            raise InputError(
-                f"too few frames: {model} has {n_parameters} parameters and needs at least {n_parameters + 1} frames "
-                f"with a weight above 0, found {np.count_nonzero(weights)}"
-            )
-        return cls(rows=array.reshape(-1, len(frames)), shape=array.shape[:-1], weights=weights / weights.max())
+        weights = per_frame("weights", frames.duration if weights is None else weights, frames, non_negative=True)
+        rows = array.reshape(-1, len(frames))
+        return cls(rows, array.shape[:-1], frames, weights / (weights.max() or 1), model, n_parameters, chunk)
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """n - p, for n frames with a weight and p parameters."""
+        return int(np.count_nonzero(self.weights)) - self.n_parameters
+
+    @property
+    def last_frame(self) -> int:
+        """The index of the last frame that has a weight."""
+        return int(np.flatnonzero(self.weights)[-1])
 
     @property
     def root_weights(self) -> np.ndarray:
@@ -94,44 +100,29 @@ class Curves:
         """The curves that `fit` hands out, without their `root_weights`. A frame that has no weight holds 0."""
         return weighted / np.where(self.weights > 0, self.root_weights, 1)
 
-    def fit_se(self, wrss: np.ndarray, n_parameters: int) -> np.ndarray:
-        """The standard error of each fit, in the curves' unit, from its weighted residual sum of squares."""
-        degrees_of_freedom = np.count_nonzero(self.weights) - n_parameters
-        return np.sqrt(np.maximum(wrss, 0) / degrees_of_freedom)
+    def fit_se(self, wrss: np.ndarray) -> np.ndarray:
+        """The standard error of each fit, sqrt(WRSS / (n - p)), in the curves' unit."""
+        return np.sqrt(np.maximum(wrss, 0) / self.degrees_of_freedom)
 
-    def fit(self, label: str, fit_rows: Callable[[np.ndarray], Maps], *, chunk: int = 512, threads: int = 1) -> Maps:
-        """Fit all curves, a chunk at a time.
+    def fit(self, fit_rows: Callable[[np.ndarray], Maps], *, threads: int = 1) -> Maps:
+        """Fit all curves, a chunk at a time in each of `threads`.
 
-        Parameters
-        ----------
-        label : str
-            The model's name, for the progress bar.
-        fit_rows : callable
-            Takes curves times `root_weights`, of shape (n, n_frames), and returns arrays of n rows by name. It never
-            sees a curve that is all zero or has a missing value.
-        chunk : int
-            The most curves in one call.
-        threads : int
-            The number of chunks that are fitted at once.
-
-        Returns
-        -------
-        dict of str to ndarray
-            Each result in the caller's leading shape, as float32 with NaN for the curves that were not fitted.
-            "flags" is uint8, with `Flag.NOT_FITTED` for them.
+        `fit_rows` takes curves times `root_weights`, of shape (n, n_frames), and returns arrays of n rows by name. It
+        never sees a curve that is all zero or has a missing value: those get the values of `unfitted_map`. The results
+        come back in the caller's leading shape.
         """
 
         def fit_chunk(first_row: int) -> tuple[np.ndarray, Maps]:
             with np.errstate(all="ignore"):  # a degenerate curve gives inf or NaN, and a flag
-                rows = np.where(self.weights > 0, self.rows[first_row : first_row + chunk], 0).astype(np.float64)
+                rows = np.where(self.weights > 0, self.rows[first_row : first_row + self.chunk], 0).astype(np.float64)
                 is_complete = (np.abs(rows) < _LARGEST_VALUE).all(axis=1)
                 usable = np.flatnonzero(is_complete & rows.any(axis=1))
                 return first_row + usable, fit_rows(rows[usable] * self.root_weights)
 
-        first_rows = range(0, len(self.rows), chunk)
+        first_rows = range(0, len(self.rows), self.chunk)
         advance = None
         if len(first_rows) > _MOST_CHUNKS_WITHOUT_PROGRESS:
-            advance = start_task(f"Fitting {label}", len(first_rows))
+            advance = start_task(f"Fitting {self.model}", len(first_rows))
         maps: Maps = {}
         with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"), np.errstate(over="ignore"):
             for fitted_rows, results in pool.map(fit_chunk, first_rows):
@@ -185,24 +176,16 @@ def dot_rows(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("nf,nf->n", first, second)
 
 
-def flag_bits(on_bound: np.ndarray, poorly_determined: np.ndarray) -> np.ndarray:
-    """The flags of fitted curves, from two boolean arrays of shape (n_curves,)."""
+def flag_bits(*, on_bound: np.ndarray | bool = False, poorly_determined: np.ndarray) -> np.ndarray:
+    """The flags of fitted curves, from boolean arrays of shape (n_curves,)."""
     return on_bound * Flag.ON_BOUND.value + poorly_determined * Flag.POORLY_DETERMINED.value
 
 
 def error_per_fit_se(normal: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """The standard error of a quantity, divided by that of the fit: sqrt(g' (J' W J)^-1 g).
+    """The standard error of a quantity by the delta method, divided by that of the fit: sqrt(g' (J' W J)^-1 g).
 
-    Parameters
-    ----------
-    normal : ndarray, shape (n_curves, p, p)
-        J' W J, with J the model's Jacobian in its p free parameters and W the weights.
-    gradient : ndarray, shape (n_curves, p) or (p,)
-        g, the derivatives of the quantity by those parameters.
-
-    Returns
-    -------
-    ndarray, shape (n_curves,)
+    `normal` (n_curves, p, p) is J' W J, with J the model's Jacobian in its p free parameters and W the weights.
+    `gradient` (n_curves, p) or (p,) is g, the derivatives of the quantity by those parameters.
     """
     scale = np.sqrt(np.einsum("nii->ni", normal))
     scale[~(scale > 0)] = 1

@@ -8,12 +8,10 @@ from pydantic import Field
 
 from ..core.checks import numbers
 from ..core.errors import InputError, warn
-from ..core.frames import Frames
 from ..core.options import Options
 from .common import Curves, Flag, Maps, dot_rows
 from .input_curve import InputCurve, checked_samples
 
-CURVES_PER_CHUNK = 4096
 LINE_PARAMETERS = 2
 # An input may be held level after its last sample if that is taken by this share of the last frame's mid-time.
 _LEAST_COVERAGE = 0.9
@@ -32,28 +30,17 @@ class TStarOptions(Options):
     )
 
 
-def after_t_star(data: Curves, frames: Frames, t_star: Any, *, model: str, n_parameters: int) -> Curves:
-    """The same curves, with no weight on the frames whose middle lies before `t_star`, and the others' unchanged.
-
-    Parameters
-    ----------
-    data : Curves
-    frames : Frames
-    t_star : float
-        In seconds from the injection.
-    model : str
-        The model's name, for messages.
-    n_parameters : int
-        The number of free parameters. More frames than that must be left.
-    """
+def after_t_star(data: Curves, t_star: Any) -> Curves:
+    """The same curves, with no weight on the frames whose middle lies before `t_star` (s from the injection)."""
+    frames, n_needed = data.frames, data.n_parameters + 1
     seconds = numbers("t_star", t_star, dtype=np.float64)
     if seconds.ndim or seconds < 0:
         raise InputError(f"t_star must be one time of 0 or more, in seconds from the injection, found {t_star}")
     weights = np.where(frames.mid >= seconds, data.weights, 0)
-    if np.count_nonzero(weights) <= n_parameters:
-        latest = frames.mid[data.weights > 0][-(n_parameters + 1)]
+    if np.count_nonzero(weights) < n_needed:
+        latest = frames.mid[data.weights > 0][-n_needed]
         raise InputError(
-            f"too few frames after t*: {model} needs at least {n_parameters + 1}, but t_star = {seconds:g} s leaves "
+            f"too few frames after t*: {data.model} needs at least {n_needed}, but t_star = {seconds:g} s leaves "
             f"{np.count_nonzero(weights)}; with these frames it can be at most {latest:g} s"
         )
     if 0 < seconds < 60 and frames.end[-1] > _LONG_SCAN_S:
@@ -61,18 +48,13 @@ def after_t_star(data: Curves, frames: Frames, t_star: Any, *, model: str, n_par
     return replace(data, weights=weights)
 
 
-def checked_plasma(input_times: Any, input_values: Any, frames: Frames, data: Curves) -> InputCurve:
+def checked_plasma(input_times: Any, input_values: Any, data: Curves) -> InputCurve:
     """A caller's input as a curve, or an InputError if it does not cover the frames that have weight."""
-    times, values = checked_samples(input_times, input_values)
-    last_frame = np.flatnonzero(data.weights)[-1]
-    end = frames.end[last_frame]
-    too_short = f"the input ends at {times[-1]:g} s, but the frames run to {end:g} s"
-    if times[-1] < _LEAST_COVERAGE * frames.mid[last_frame]:
-        raise InputError(f"{too_short}; give its times in seconds, or fit fewer frames")
-    if not values[times <= end].sum() > 0:
-        raise InputError(f"the input holds no activity up to {end:g} s, where the frames end")
-    if times[-1] < frames.mid[last_frame]:
-        warn(f"{too_short}; it is held at its last value")
+    frames = data.frames
+    times, values = checked_samples(input_times, input_values, data, needed_until=_LEAST_COVERAGE * frames.mid)
+    if times[-1] < frames.mid[data.last_frame]:
+        end = frames.end[data.last_frame]
+        warn(f"the input ends at {times[-1]:g} s, but the frames run to {end:g} s; it is held at its last value")
     if times[0] > _LATEST_START_S and values[0] > 0.5 * values.max():
         warn(
             f"the input starts at {times[0]:g} s and is already high; without the bolus its integral is too small, "
@@ -81,22 +63,17 @@ def checked_plasma(input_times: Any, input_values: Any, frames: Frames, data: Cu
     return InputCurve(times, values, rises_from=min(0.0, frames.start[0]))
 
 
-def integration_matrix(frames: Frames, data: Curves) -> np.ndarray:
-    """The matrix M for which `curves @ M` is the running integral in the middle of each frame.
+def integration_matrix(data: Curves) -> np.ndarray:
+    """The matrix M (n_frames, n_frames), in minutes, for which `curves @ M` is the running integral at the mid-times.
 
     Each frame with weight adds its own area. A gap or a frame without weight is bridged by a straight line between
-    the mid-times on either side, which starts from zero at the injection.
-
-    Returns
-    -------
-    ndarray, shape (n_frames, n_frames)
-        In minutes. Rows and columns of the frames without weight are zero.
+    the mid-times on either side, which starts from zero at the injection. Such a frame's row and column are zero.
     """
-    measured = np.flatnonzero(data.weights)
+    frames = data.frames
     matrix = np.zeros((len(frames), len(frames)))
     area = np.zeros(len(frames))  # the integral so far, as a factor for each frame's value
     previous = None
-    for frame in measured:
+    for frame in np.flatnonzero(data.weights):
         if previous is None:
             gap = max(frames.start[frame], 0.0)
             area[frame] += gap**2 / (2 * gap + frames.duration[frame])
@@ -115,29 +92,21 @@ def integration_matrix(frames: Frames, data: Curves) -> np.ndarray:
 def error_per_noise(directly: np.ndarray, by_integral: np.ndarray, integration: np.ndarray, data: Curves) -> np.ndarray:
     """The standard error of an estimate, divided by the noise of a frame whose weight is 1.
 
-    A frame's noise stays in the running integral for the rest of the scan. Leaving that out, as ordinary regression
-    does, makes the error several times too small.
-
-    Parameters
-    ----------
-    directly, by_integral : ndarray, shape (n_curves, n_frames)
-        The estimate's derivatives by the curve and by its running integral.
-    integration : ndarray, shape (n_frames, n_frames)
-        From `integration_matrix`.
-    data : Curves
-        With the weights of all frames, also before t*.
+    `directly` and `by_integral` (n_curves, n_frames) are the estimate's derivatives by the curve and by its running
+    integral. A frame's noise stays in that integral for the rest of the scan, so `data` has the weights before t* too.
+    Ordinary regression leaves this out, and makes the error several times too small.
     """
     influence = data.unweighted(directly + by_integral @ integration.T)
     return np.sqrt(dot_rows(influence, influence))
 
 
-def warn_of_late_start(frames: Frames, data: Curves, *, model: str) -> None:
+def warn_of_late_start(data: Curves) -> None:
     """Warn if the integral of the tissue's curve would lack its first part."""
-    start = frames.start[np.flatnonzero(data.weights)[0]]
+    start = data.frames.start[np.flatnonzero(data.weights)[0]]
     if start > _LATEST_START_S:
         warn(
-            f"the first frame that is used starts at {start:g} s; {model} integrates the tissue's curve from the "
-            "injection on, and takes it as a straight rise from zero at time 0"
+            f"the first frame that is used starts at {start:g} s; {data.model} integrates the tissue's curve from "
+            "the injection on, and takes it as a straight rise from zero at time 0"
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.checks import numbers
 from ..core.errors import InputError
 from ..core.frames import ROUNDING, Frames
-from .common import per_frame
+from .common import Curves, per_frame
 from .model import FitProblem
 
 _SHIFTS_AT_ONCE = 64  # bounds the memory
@@ -17,14 +17,7 @@ _SAMPLES_PER_FRAME = 16
 class InputCurve:
     """Samples joined by straight lines: zero before the first, level after the last. Every result is exact for that.
 
-    Parameters
-    ----------
-    times : ndarray, shape (n,)
-        Increasing times, in seconds.
-    values : ndarray, shape (n,)
-        The activity at those times.
-    rises_from : float
-        A time in seconds. If the first sample comes later, the curve rises to it from zero at this time.
+    `times` (n,) increase, in seconds. If the first comes after `rises_from`, the curve rises to it from zero then.
     """
 
     def __init__(self, times: np.ndarray, values: np.ndarray, *, rises_from: float) -> None:
@@ -50,36 +43,14 @@ class InputCurve:
         return (until_end - until_start) / (frames.duration / 60)
 
     def mean_integral(self, frames: Frames, shifts: np.ndarray) -> np.ndarray:
-        """The running integral, delayed by each shift and averaged over each frame.
-
-        Parameters
-        ----------
-        frames : Frames
-        shifts : ndarray, shape (n_shifts,)
-            Delays, in seconds.
-
-        Returns
-        -------
-        ndarray, shape (n_shifts, n_frames)
-            In the samples' unit times minutes.
-        """
+        """`mean_convolution` at a rate of 0, which is the running integral, of shape (n_shifts, n_frames)."""
         return self.mean_convolution(frames, shifts, np.zeros(1))[:, 0]
 
     def mean_convolution(self, frames: Frames, shifts: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """The convolution with exp(-rate t), delayed by each shift and averaged over each frame.
 
-        Parameters
-        ----------
-        frames : Frames
-        shifts : ndarray, shape (n_shifts,)
-            Delays, in seconds.
-        rates : ndarray, shape (n_rates,)
-            Per minute.
-
-        Returns
-        -------
-        ndarray, shape (n_shifts, n_rates, n_frames)
-            In the samples' unit times minutes.
+        `shifts` are in seconds and `rates` per minute. The result has the shape (n_shifts, n_rates, n_frames), and
+        the samples' unit times minutes.
         """
         rates = rates[:, None]
         convolved, accumulated = self._convolve_at_samples(rates)
@@ -114,15 +85,21 @@ class InputCurve:
         return convolved, accumulated
 
 
-def input_samples(problem: FitProblem) -> tuple[np.ndarray | Frames, np.ndarray]:
-    """The blood of a problem as the `input_times` and `input_values` of a fitting function."""
+def input_arguments(problem: FitProblem) -> dict[str, Any]:
+    """The keywords that give a problem's blood, frames and weights to a fitting function."""
     assert problem.input is not None
     times = problem.input.times if problem.input.is_sampled else problem.frames
-    return times, problem.input.values
+    input_keywords = {"input_times": times, "input_values": problem.input.values}
+    return input_keywords | {"frames": problem.frames, "weights": problem.weights}
 
 
-def checked_samples(input_times: Any, input_values: Any) -> tuple[np.ndarray, np.ndarray]:
-    """A caller's input as increasing times in seconds and their values. `Frames` stand for means over those frames."""
+def checked_samples(
+    input_times: Any, input_values: Any, data: Curves, *, needed_until: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A caller's input as increasing times in seconds and their values. `Frames` stand for means over those frames.
+
+    The samples must reach the time `needed_until` (n_frames,) of the last frame that has a weight.
+    """
     if isinstance(input_times, Frames):
         means = per_frame("input_values", input_values, input_times)
         input_times, input_values = samples_with_means(input_times, means)
@@ -136,23 +113,21 @@ def checked_samples(input_times: Any, input_values: Any) -> tuple[np.ndarray, np
     if out_of_order.size:
         first = out_of_order[0]
         raise InputError(f"the input's times must increase, found {times[first + 1]:g} s after {times[first]:g} s")
+    end = data.frames.end[data.last_frame]
+    if times[-1] < needed_until[data.last_frame]:
+        raise InputError(
+            f"the input ends at {times[-1]:g} s, but the frames run to {end:g} s; "
+            "give its times in seconds, or fit fewer frames"
+        )
+    if not values[times <= end].sum() > 0:
+        raise InputError(f"the input holds no activity up to {end:g} s, where the frames end")
     return times, values
 
 
 def samples_with_means(frames: Frames, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sample the smoothest curve that has the given mean in each frame.
+    """Times in seconds and values of the smoothest curve that has the given `means` (n_frames,) over the frames.
 
-    That curve is the slope of a natural cubic spline through the running area under the frames.
-
-    Parameters
-    ----------
-    frames : Frames
-    means : ndarray, shape (n_frames,)
-
-    Returns
-    -------
-    times, values : ndarray
-        16 samples per frame, with times in seconds.
+    That curve is the derivative of a natural cubic spline through the running integral.
     """
     from scipy.interpolate import CubicSpline  # slow to import, and SRTM2 does without it
 

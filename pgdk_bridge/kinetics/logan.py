@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..core.frames import Frames
-from .common import POOR_RELATIVE_SE, Curves, Flag, Maps
+from .common import POOR_RELATIVE_SE, Curves, Maps, flag_bits
 from .graphical import (
-    CURVES_PER_CHUNK,
     LINE_PARAMETERS,
-    LineFit,
     TStarOptions,
     after_t_star,
     checked_plasma,
@@ -20,7 +18,7 @@ from .graphical import (
     mark_failures,
     warn_of_late_start,
 )
-from .input_curve import input_samples
+from .input_curve import input_arguments
 from .model import FitProblem, InputKind, KineticModel, LinePlot, Map, PreparedFit
 
 _VT_UNIT = "mL/cm^3"
@@ -85,35 +83,18 @@ def fit_logan(
     -----
     integral(C_T) / C_T = VT integral(C_p) / C_T + intercept. Blood in the tissue is not subtracted.
     """
-    plot = _Plot(curves, input_times, input_values, frames, t_star, weights)
-    return LoganFit(**plot.data.fit("Logan", plot.fit_rows, chunk=CURVES_PER_CHUNK))
+    plot = _Plot(curves, input_times, input_values, frames, t_star=t_star, weights=weights)
+    return LoganFit(**plot.data.fit(plot.fit_rows))
 
 
 def _prepare(problem: FitProblem, options: TStarOptions) -> PreparedFit:
-    arguments = (*input_samples(problem), problem.frames)
-
-    def fit(curves: np.ndarray) -> Maps:
-        return vars(fit_logan(curves, *arguments, t_star=options.t_star, weights=problem.weights))
-
-    def line_plot(curves: np.ndarray) -> LinePlot:
-        plot = _Plot(curves, *arguments, options.t_star, problem.weights)
-        lines = fit(curves)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            x, y = plot.points(np.where(problem.weights > 0, curves, 0), np.ones(len(problem.frames), bool))
-            line = lines["vt"][:, None] * x + lines["intercept"][:, None]
-        return LinePlot(
-            title="Logan plot",
-            x_label="Integral of input / tissue (min)",
-            y_label="Integral of tissue / tissue (min)",
-            x=x,
-            y=y,
-            line=line,
-            is_fitted=plot.late_weights > 0,
-            t_star=options.t_star,
-        )
-
-    window = (options.t_star, problem.frames.end[-1])
-    return PreparedFit(fit=fit, settings=options.given(), line_plot=line_plot, window=window)
+    arguments: dict[str, Any] = input_arguments(problem) | {"t_star": options.t_star}
+    return PreparedFit(
+        fit=lambda curves: vars(fit_logan(curves, **arguments)),
+        settings=options.given(),
+        line_plot=lambda curves: _Plot(curves, **arguments).line_plot(),
+        window=(options.t_star, problem.frames.end[-1]),
+    )
 
 
 MODEL = KineticModel(
@@ -135,41 +116,54 @@ class _Plot:
     """The checked arguments of `fit_logan`, and the plot that they give."""
 
     def __init__(
-        self, curves: Any, input_times: Any, input_values: Any, frames: Frames, t_star: Any, weights: Any
+        self, curves: Any, input_times: Any, input_values: Any, frames: Frames, *, t_star: Any, weights: Any
     ) -> None:
         self.data = Curves.checked(curves, frames, weights, model="Logan", n_parameters=LINE_PARAMETERS)
-        self.late_weights = after_t_star(self.data, frames, t_star, model="Logan", n_parameters=LINE_PARAMETERS).weights
-        plasma = checked_plasma(input_times, input_values, frames, self.data)
-        warn_of_late_start(frames, self.data, model="Logan")
+        self._t_star = t_star
+        self._is_late = after_t_star(self.data, t_star).weights > 0
+        plasma = checked_plasma(input_times, input_values, self.data)
         self._plasma_integral = plasma.mean_integral(frames, np.zeros(1))[0]
-        self._integration = integration_matrix(frames, self.data)
+        warn_of_late_start(self.data)
+        self._integration = integration_matrix(self.data)
 
-    def points(self, curves: np.ndarray, is_chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _points(self, curves: np.ndarray, chosen: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         """x and y of the chosen frames, in minutes, each of shape (n_curves, n_chosen)."""
-        tissue = curves[:, is_chosen]
-        return self._plasma_integral[is_chosen] / tissue, curves @ self._integration[:, is_chosen] / tissue
+        tissue = curves[:, chosen]
+        return self._plasma_integral[chosen] / tissue, curves @ self._integration[:, chosen] / tissue
 
     def fit_rows(self, weighted: np.ndarray) -> Maps:
         """The line through each curve's points after t*."""
         curves = self.data.unweighted(weighted)
-        is_late = self.late_weights > 0
-        x, y = self.points(curves, is_late)
-        lines = fit_lines(x, y, self.late_weights[is_late])
-        vt_se = self._standard_error(curves[:, is_late], x, y, lines)
-        has_small_error = vt_se <= POOR_RELATIVE_SE * lines.slope
-        flags = ~has_small_error * Flag.POORLY_DETERMINED.value
-        maps = {"vt": lines.slope, "intercept": lines.intercept, "vt_se": vt_se, "flags": flags}
-        return mark_failures(maps, (curves[:, is_late] <= 0).any(axis=1) | ~np.isfinite(lines.slope))
+        tissue, weights = curves[:, self._is_late], self.data.weights[self._is_late]
+        x, y = self._points(curves, self._is_late)
+        lines = fit_lines(x, y, weights)
 
-    def _standard_error(self, tissue: np.ndarray, x: np.ndarray, y: np.ndarray, lines: LineFit) -> np.ndarray:
-        """Noise n moves a point off the line by (integral(n) - intercept n) / C_T."""
-        is_late = self.late_weights > 0
-        weights = self.late_weights[is_late]
+        # Noise n moves a point off the line by (integral(n) - intercept n) / C_T.
         intercept = lines.intercept[:, None]
         noise = (y - lines.slope[:, None] * x - intercept) * tissue / intercept
         noise_level = np.sqrt(noise**2 @ weights / (len(weights) - LINE_PARAMETERS))
-
         centred = x - np.average(x, axis=1, weights=weights, keepdims=True)
-        by_integral = np.zeros((len(x), len(is_late)))
-        by_integral[:, is_late] = weights * centred / (centred**2 @ weights)[:, None] / tissue
-        return noise_level * error_per_noise(-intercept * by_integral, by_integral, self._integration, self.data)
+        by_integral = np.zeros(curves.shape)
+        by_integral[:, self._is_late] = weights * centred / (centred**2 @ weights)[:, None] / tissue
+        vt_se = noise_level * error_per_noise(-intercept * by_integral, by_integral, self._integration, self.data)
+
+        flags = flag_bits(poorly_determined=~(vt_se <= POOR_RELATIVE_SE * lines.slope))
+        maps = {"vt": lines.slope, "intercept": lines.intercept, "vt_se": vt_se, "flags": flags}
+        return mark_failures(maps, (tissue <= 0).any(axis=1) | ~np.isfinite(lines.slope))
+
+    def line_plot(self) -> LinePlot:
+        """The points of all frames, with the fitted lines."""
+        lines = self.data.fit(self.fit_rows)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            x, y = self._points(np.where(self.data.weights > 0, self.data.rows, 0), slice(None))
+            line = lines["vt"][:, None] * x + lines["intercept"][:, None]
+        return LinePlot(
+            title="Logan plot",
+            x_label="Integral of input / tissue (min)",
+            y_label="Integral of tissue / tissue (min)",
+            x=x,
+            y=y,
+            line=line,
+            is_fitted=self._is_late,
+            t_star=self._t_star,
+        )

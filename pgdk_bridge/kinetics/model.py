@@ -148,8 +148,8 @@ class PreparedFit:
     fit : callable
         Takes curves of shape (n, n_frames), once the voxels and once the regions' means. Returns a mapping from the
         name of each map to its values, of shape (n,), with NaN for a curve that cannot be fitted. It may leave out
-        any map but the first. It may add "flags" (n,), sums of `fitting.Flag`, and "fitted" (n, n_frames), the curves
-        of the model.
+        any map but the first. It may add "flags" (n,), sums of 1 (not fitted), 2 (on a bound) and 4 (poorly
+        determined), and "fitted" (n, n_frames), the curves of the model.
     settings : mapping
         What was chosen or estimated, as plain values for fit.json.
     remarks : tuple of str

@@ -10,15 +10,8 @@ from ..core.checks import numbers
 from ..core.errors import InputError
 from ..core.frames import Frames
 from ..core.options import option
-from .common import Curves, Flag, Maps, dot_rows
-from .graphical import (
-    CURVES_PER_CHUNK,
-    after_t_star,
-    error_per_noise,
-    integration_matrix,
-    mark_failures,
-    warn_of_late_start,
-)
+from .common import Curves, Maps, dot_rows, flag_bits
+from .graphical import after_t_star, error_per_noise, integration_matrix, mark_failures, warn_of_late_start
 from .model import FitProblem, InputKind, KineticModel, LinePlot, PreparedFit
 from .reference_region import (
     REFERENCE_MAPS,
@@ -29,9 +22,6 @@ from .reference_region import (
     median_k2prime,
     with_one_k2prime,
 )
-
-_MRTM_PARAMETERS = 3
-_MRTM2_PARAMETERS = 2
 
 
 def fit_mrtm2(
@@ -78,24 +68,18 @@ def fit_mrtm2(
     -----
     C_T = R1 (C_R + k2' integral(C_R)) - k2a integral(C_T), and BP = R1 k2' / k2a - 1.
     """
-    if k2prime is None:
-        data = Curves.checked(curves, frames, weights, model="the first pass of MRTM2", n_parameters=_MRTM_PARAMETERS)
-    else:
-        data = Curves.checked(curves, frames, weights, model="MRTM2", n_parameters=_MRTM2_PARAMETERS)
-    late = after_t_star(data, frames, t_star, model="MRTM2", n_parameters=_MRTM2_PARAMETERS)
-    reference = checked_reference(reference, frames, data, model="MRTM2")
+    data = Curves.checked(curves, frames, weights, model="MRTM2", n_parameters=2)
+    late = after_t_star(data, t_star)
+    reference = checked_reference(reference, data)
     if data.weights[0] == 0:  # a late first frame has had its warning with the reference
-        warn_of_late_start(frames, data, model="MRTM2")
-    integration = integration_matrix(frames, data)
-
+        warn_of_late_start(data)
+    integration = integration_matrix(data)
     if k2prime is None:
-        first_pass = data.fit("MRTM", partial(_fit_mrtm_rows, reference, integration, data), chunk=CURVES_PER_CHUNK)
-        k2prime, n_curves = median_k2prime(first_pass, model="MRTM")
+        k2prime, n_curves = median_k2prime(data, partial(_fit_mrtm_rows, reference, integration))
     else:
-        k2prime = _checked_k2prime(k2prime)
-        n_curves = 0
-    fit_rows = partial(_fit_mrtm2_rows, reference, integration, data, late, k2prime)
-    return ReferenceFit(**data.fit("MRTM2", fit_rows, chunk=CURVES_PER_CHUNK), k2prime=k2prime, k2prime_curves=n_curves)
+        k2prime, n_curves = _checked_k2prime(k2prime), 0
+    maps = data.fit(partial(_fit_mrtm2_rows, reference, integration, data, late, k2prime))
+    return ReferenceFit(**maps, k2prime=k2prime, k2prime_curves=n_curves)
 
 
 class MRTM2Options(ReferenceOptions):
@@ -109,20 +93,18 @@ def _prepare(problem: FitProblem, options: MRTM2Options) -> PreparedFit:
     frames = problem.frames
     reference = problem.input.values
     t_star = options.t_star or 0.0
-    fit = partial(fit_mrtm2, reference=reference, frames=frames, t_star=t_star, weights=problem.weights)
-    prepared = with_one_k2prime(problem, options.k2prime, fit, first_pass="MRTM", t_star=t_star)
+    prepared = with_one_k2prime(problem, options.k2prime, fit_mrtm2, first_pass="MRTM", t_star=t_star)
     k2prime = prepared.settings["k2prime"]
 
     def line_plot(curves: np.ndarray) -> LinePlot:
         """The model's equation, divided by k2a C_T, is a straight line with the slope BP + 1."""
-        data = Curves.checked(curves, frames, problem.weights, model="MRTM2", n_parameters=_MRTM2_PARAMETERS)
-        integration = integration_matrix(frames, data)
-        result = fit(curves, k2prime=k2prime)
+        integration = integration_matrix(Curves.checked(curves, frames, problem.weights, model="MRTM2", n_parameters=2))
+        maps = prepared.fit(curves)
         tissue = np.where(problem.weights > 0, curves, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             x = (reference @ integration + reference / k2prime) / tissue
             y = tissue @ integration / tissue
-            line = (result.bp[:, None] + 1) * x - 1 / result.k2a[:, None]
+            line = (maps["bp"][:, None] + 1) * x - 1 / maps["k2a"][:, None]
         return LinePlot(
             title="MRTM2 as a Logan plot",
             x_label="(Integral of reference + reference / k2') / tissue (min)",
@@ -177,7 +159,7 @@ def _fit_mrtm_rows(reference: np.ndarray, integration: np.ndarray, data: Curves,
         "k2prime": np.where(r1 > 0, k2 / r1, np.nan),
         "bp": k2 / k2a - 1,
         # MRTM has two more parameters than a multiple of the reference.
-        "f_statistic": (wrss_of_multiple - wrss) / 2 / data.fit_se(wrss, _MRTM_PARAMETERS) ** 2,
+        "f_statistic": (wrss_of_multiple - wrss) / 2 / data.fit_se(wrss) ** 2,
     }
 
 
@@ -199,7 +181,7 @@ def _fit_mrtm2_rows(
     r1 = tissue_multiple + k2a * integral_multiple
     bp = r1 * k2prime / k2a - 1
     residual = tissue_rest + k2a[:, None] * integral_rest
-    fit_se = late.fit_se(dot_rows(residual, residual), _MRTM2_PARAMETERS)
+    fit_se = late.fit_se(dot_rows(residual, residual))
 
     # BP + 1 = k2' (tissue_multiple / k2a + integral_multiple), from which follow its derivatives by the curve.
     by_k2a = (tissue_multiple / k2a / squared_integral_rest)[:, None] * integral_rest
@@ -212,7 +194,7 @@ def _fit_mrtm2_rows(
         "k2a": k2a,
         "bp_se": bp_se,
         "fit_se": fit_se,
-        "flags": ~is_good * Flag.POORLY_DETERMINED.value,
+        "flags": flag_bits(poorly_determined=~is_good),
         "fitted": curves - residual / np.where(late.weights > 0, late.root_weights, np.nan),
     }
     return mark_failures(maps, ~np.isfinite(bp))

@@ -11,19 +11,9 @@ _FEWEST_VOXELS = 4
 
 
 def smoothed(curves: np.ndarray, voxels: Voxels, width: float) -> np.ndarray:
-    """Sum each curve with its neighbours, under a Gaussian.
+    """The `curves` (n_voxels, n_frames) under a spatial Gaussian, which lowers them at the edge of the mask.
 
-    Parameters
-    ----------
-    curves : ndarray, shape (n_voxels, n_frames)
-    voxels : Voxels
-    width : float
-        The Gaussian's standard deviation, in units of the voxel's shortest side.
-
-    Returns
-    -------
-    ndarray, shape (n_voxels, n_frames)
-        Lower at the edge of the mask, where there are fewer neighbours.
+    `width` is its standard deviation, in units of the voxel's shortest side.
     """
     if width == 0:
         return curves
@@ -37,23 +27,11 @@ def smoothed(curves: np.ndarray, voxels: Voxels, width: float) -> np.ndarray:
 
 
 def noise_level(values: np.ndarray, indices: np.ndarray, distance: int) -> float:
-    """The standard deviation of a map's noise, from the differences between voxels that lie some way apart.
+    """The SD of the noise in a map of `values` (n_voxels,), from the median absolute difference of distant voxels.
 
     A kernel gives neighbours the same noise and makes each curve smooth, so neither the next voxel nor the residual
-    of a fit tells how noisy a map is. The median ignores the pairs that straddle a true edge.
-
-    Parameters
-    ----------
-    values : ndarray, shape (n_voxels,)
-        NaN is left out.
-    indices : ndarray of int, shape (n_voxels, 3)
-    distance : int
-        In voxels. Along a short axis, a quarter of its length is taken in its place.
-
-    Returns
-    -------
-    float
-        0 if no two voxels lie that far apart.
+    of a fit tells how noisy a map is. The median ignores NaN, and the pairs that straddle a true edge. The pairs lie
+    `distance` voxels apart, or a quarter of a short axis. Without any pair the result is 0.
     """
     volume, where = _empty_box(indices, np.nan)
     volume[where] = values
@@ -73,18 +51,8 @@ def split(rows: np.ndarray, values: np.ndarray, tolerance: np.ndarray, indices: 
     A patch splits off where several voxels differ from the median by more than their tolerance. It takes in the
     adjoining voxels that differ by half as much, and is then divided in the same way.
 
-    Parameters
-    ----------
-    rows : ndarray of int
-        The voxels to divide, as rows of the other arguments.
-    values, tolerance : ndarray, shape (n_voxels,)
-        A voxel whose value is NaN never splits off.
-    indices : ndarray of int, shape (n_voxels, 3)
-
-    Returns
-    -------
-    list of ndarray of int
-        The rows of each patch. The first is what is left when the others have split off, and need not be connected.
+    `rows` selects from `values` and `tolerance` (n_voxels,) and `indices` (n_voxels, 3). A NaN never splits off. Of the
+    patches' rows, the first are what is left when the others have split off, and need not be connected.
     """
     own_values = values[rows]
     if np.isnan(own_values).all():

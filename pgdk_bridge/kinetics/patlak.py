@@ -9,9 +9,9 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.frames import Frames
 from ..core.options import option
-from .common import POOR_RELATIVE_SE, Curves, Flag, Maps, dot_rows
-from .graphical import CURVES_PER_CHUNK, LINE_PARAMETERS, TStarOptions, after_t_star, checked_plasma, fit_lines
-from .input_curve import input_samples
+from .common import POOR_RELATIVE_SE, Curves, Maps, dot_rows, flag_bits
+from .graphical import LINE_PARAMETERS, TStarOptions, after_t_star, checked_plasma, fit_lines
+from .input_curve import input_arguments
 from .model import FIT_SE, FitProblem, InputKind, KineticModel, LinePlot, Map, PreparedFit
 
 _KI_UNIT = "mL/min/cm^3"
@@ -85,8 +85,7 @@ def fit_patlak(
     each frame, so smooth samples that are noisy.
     """
     late, plasma, plasma_integral = _checked(curves, input_times, input_values, frames, t_star, weights)
-    fit_rows = partial(_fit_rows, plasma, plasma_integral, late)
-    return PatlakFit(**late.fit("Patlak", fit_rows, chunk=CURVES_PER_CHUNK))
+    return PatlakFit(**late.fit(partial(_fit_rows, plasma, plasma_integral, late)))
 
 
 class PatlakOptions(TStarOptions):
@@ -98,17 +97,17 @@ class PatlakOptions(TStarOptions):
 
 def _prepare(problem: FitProblem, options: PatlakOptions) -> PreparedFit:
     rate_per_ki = _metabolic_rate_per_ki(options)
-    arguments = (*input_samples(problem), problem.frames)
+    arguments: dict[str, Any] = input_arguments(problem) | {"t_star": options.t_star}
 
     def fit(curves: np.ndarray) -> Maps:
-        maps = dict(vars(fit_patlak(curves, *arguments, t_star=options.t_star, weights=problem.weights)))
+        maps = dict(vars(fit_patlak(curves, **arguments)))
         if rate_per_ki is not None:
             maps["metabolic_rate"] = rate_per_ki * maps["ki"]
             maps["metabolic_rate_se"] = rate_per_ki * maps["ki_se"]
         return maps
 
     def line_plot(curves: np.ndarray) -> LinePlot:
-        late, plasma, plasma_integral = _checked(curves, *arguments, options.t_star, problem.weights)
+        late, plasma, plasma_integral = _checked(curves, **arguments)
         lines = fit(curves)
         level = np.where(plasma > 0, plasma, np.nan)
         x = np.broadcast_to(plasma_integral / level, curves.shape)
@@ -163,9 +162,8 @@ def _checked(
     curves: Any, input_times: Any, input_values: Any, frames: Frames, t_star: Any, weights: Any
 ) -> tuple[Curves, np.ndarray, np.ndarray]:
     """The curves with weight only after t*, and the input and its running integral in each frame."""
-    data = Curves.checked(curves, frames, weights, model="Patlak", n_parameters=LINE_PARAMETERS)
-    late = after_t_star(data, frames, t_star, model="Patlak", n_parameters=LINE_PARAMETERS)
-    curve = checked_plasma(input_times, input_values, frames, late)
+    late = after_t_star(Curves.checked(curves, frames, weights, model="Patlak", n_parameters=LINE_PARAMETERS), t_star)
+    curve = checked_plasma(input_times, input_values, late)
     plasma = curve.mean(frames) if isinstance(input_times, Frames) else curve.at(frames.mid)
     is_empty = (late.weights > 0) & ~(plasma > 0)
     if is_empty.any():
@@ -194,7 +192,7 @@ def _fit_rows(plasma: np.ndarray, plasma_integral: np.ndarray, late: Curves, wei
         "ki": lines.slope,
         "intercept": lines.intercept,
         "ki_se": lines.slope_se,
-        "fit_se": late.fit_se(dot_rows(residual, residual * weights), LINE_PARAMETERS),
-        "flags": ~has_small_error * Flag.POORLY_DETERMINED.value,
+        "fit_se": late.fit_se(dot_rows(residual, residual * weights)),
+        "flags": flag_bits(poorly_determined=~has_small_error),
         "fitted": fitted,
     }

@@ -1,13 +1,13 @@
 """What the reference tissue models share: their result, the check of the reference curve, and its efflux rate k2'."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import InputError, warn
-from ..core.frames import Frames
 from ..core.options import Options, option
 from .common import POOR_RELATIVE_SE, Curves, Maps, per_frame
 from .model import FIT_SE, FitProblem, Map, PreparedFit
@@ -71,33 +71,30 @@ class ReferenceOptions(Options):
     k2prime: float | None = option("The reference's efflux rate per minute. Default: estimated.")
 
 
-def checked_reference(reference: Any, frames: Frames, data: Curves, *, model: str) -> np.ndarray:
+def checked_reference(reference: Any, data: Curves) -> np.ndarray:
     """The argument `reference` as float64 of shape (n_frames,), or an InputError."""
-    reference = per_frame("reference", reference, frames)
+    reference = per_frame("reference", reference, data.frames)
     if not reference @ data.weights > 0:
         raise InputError("the reference curve holds no activity")
-    if frames.start[0] > 60 and reference[0] > 0.5 * reference.max():
+    if (start := data.frames.start[0]) > 60 and reference[0] > 0.5 * reference.max():
         warn(
-            f"the first frame starts at {frames.start[0]:g} s with the reference already high; {model} needs the curve "
+            f"the first frame starts at {start:g} s with the reference already high; {data.model} needs the curve "
             "from the injection on, and takes it as a straight rise from zero at time 0"
         )
     return reference
 
 
-def median_k2prime(first_pass: Maps, *, model: str) -> tuple[float, int]:
-    """The median k2' of the curves with clear binding, and their number.
+def median_k2prime(data: Curves, fit_rows: Callable[[Curves, np.ndarray], Maps]) -> tuple[float, int]:
+    """The median k2' of the curves with clear binding, per minute, and their number.
 
-    Parameters
-    ----------
-    first_pass : dict of str to ndarray
-        Each curve's "k2prime", "bp" and "f_statistic", from a model with three parameters.
-    model : str
-        That model's name, for messages.
+    `fit_rows` is the first pass, in which k2' is a third parameter. It gives "k2prime", "bp" and "f_statistic".
     """
+    data = replace(data, model=f"the first pass of {data.model}", n_parameters=3)
+    first_pass = data.fit(partial(fit_rows, data))
     plausible = np.isfinite(first_pass["k2prime"]) & (first_pass["k2prime"] > 0)
     if not plausible.any():
         raise InputError(
-            f"k2prime cannot be estimated, because {model} fits no curve with positive rates; give k2prime"
+            f"k2prime cannot be estimated, because {data.model} fits no curve with positive rates; give k2prime"
         )
     chosen = plausible & (first_pass["bp"] > CLEAR_BINDING) & (first_pass["f_statistic"] > CLEAR_F_STATISTIC)
     if not chosen.any():
@@ -111,18 +108,10 @@ def with_one_k2prime(
 ) -> PreparedFit:
     """The fit of voxels and regions with one k2', which is estimated outside the reference region unless it is given.
 
-    Parameters
-    ----------
-    problem : FitProblem
-    k2prime : float or None
-        The user's k2', per minute.
-    fit : callable
-        Fits curves, with the keyword `k2prime` or without it.
-    first_pass : str
-        The name of the model that estimates k2'.
-    **settings
-        The model's other settings, for the record.
+    `fit` is the model's public function, `settings` are its other keywords, and `first_pass` names what estimates k2'.
     """
+    assert problem.input is not None
+    fit = partial(fit, reference=problem.input.values, frames=problem.frames, weights=problem.weights, **settings)
     rule = "given"
     if k2prime is None:
         if problem.is_whole_image:

@@ -65,22 +65,10 @@ class SharedTiming:
 def find_timing(
     curves: np.ndarray, weights: np.ndarray, voxels: Voxels, fit: Fit, ranges: Mapping[str, Any]
 ) -> SharedTiming | None:
-    """Divide an image into patches of like timing, and fit the timing of each.
+    """Divide the `curves` (n_voxels, n_frames) into patches of like timing, and fit the timing of each.
 
-    Parameters
-    ----------
-    curves : ndarray, shape (n_voxels, n_frames)
-    weights : ndarray, shape (n_frames,)
-    voxels : Voxels
-    fit : callable
-        `fit_aath` with all but the curves given.
-    ranges : mapping
-        The "delay_range" and "transit_range" that `fit` searches.
-
-    Returns
-    -------
-    SharedTiming or None
-        None if the voxels have so little noise that each determines its own timing, or if none shows any flow.
+    `ranges` holds the "delay_range" and "transit_range" that `fit` searches. The result is None if the voxels have so
+    little noise that each determines its own timing, or if none shows any flow.
     """
     usable, levelled, relative_noise = _levelled(curves, weights)
     if not usable.size:
@@ -118,20 +106,7 @@ def find_timing(
 
 
 def fit_with_timing(curves: np.ndarray, timing: SharedTiming, fit: Fit, ranges: Mapping[str, Any]) -> Maps:
-    """Fit flow, K1 and k2 in each voxel, with the timing of its patch held.
-
-    Parameters
-    ----------
-    curves : ndarray, shape (n_voxels, n_frames)
-    timing : SharedTiming
-    fit, ranges
-        As for `find_timing`.
-
-    Returns
-    -------
-    dict of str to ndarray
-        The fields of an `AATHFit`. A voxel also has the flags of its patch's timing.
-    """
+    """The fields of an `AATHFit` for each voxel, with its patch's timing held. It also gets that timing's flags."""
     patch = np.maximum(timing.patch, 0)
     # Patches whose timing agrees are fitted in one call, since a large image has thousands.
     pairs = np.column_stack([np.clip(timing.delay.round(_DELAY_DECIMALS), *ranges["delay_range"]), timing.transit_time])
@@ -158,9 +133,9 @@ def fit_with_timing(curves: np.ndarray, timing: SharedTiming, fit: Fit, ranges: 
 
     delay_on_bound = _is_on_bound(timing.delay, *ranges["delay_range"])
     transit_on_bound = _is_on_bound(timing.transit_time, *ranges["transit_range"])
-    patch_flags = flag_bits(delay_on_bound | transit_on_bound, timing.is_poorly_determined).astype(np.uint8)
+    patch_flags = flag_bits(on_bound=delay_on_bound | transit_on_bound, poorly_determined=timing.is_poorly_determined)
     is_fitted = maps["flags"] != Flag.NOT_FITTED.value
-    maps["flags"][is_fitted] |= patch_flags[patch[is_fitted]]
+    maps["flags"][is_fitted] |= patch_flags[patch[is_fitted]].astype(np.uint8)
     return maps
 
 

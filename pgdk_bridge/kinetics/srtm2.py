@@ -25,8 +25,7 @@ from .reference_region import (
 
 K2A_RANGE = (0.001, 2.0)
 _LOG_K2A_STEP = 0.04
-_SRTM_PARAMETERS = 3
-_SRTM2_PARAMETERS = 2
+_CURVES_PER_CHUNK = 512
 
 
 def fit_srtm2(
@@ -70,22 +69,16 @@ def fit_srtm2(
     -----
     C_T = R1 (C_R + (k2' - k2a) C_R * exp(-k2a t)) and BP = R1 k2' / k2a - 1, with * for convolution.
     """
-    if k2prime is None:
-        data = Curves.checked(curves, frames, weights, model="the first pass of SRTM2", n_parameters=_SRTM_PARAMETERS)
-    else:
-        data = Curves.checked(curves, frames, weights, model="SRTM2", n_parameters=_SRTM2_PARAMETERS)
+    data = Curves.checked(curves, frames, weights, model="SRTM2", n_parameters=2, chunk=_CURVES_PER_CHUNK)
     lowest, highest = checked_range("k2a_range", k2a_range, within=(1e-5, 60), unit="per minute")
     if lowest == highest:
         raise InputError(f"k2a_range must span a range, found {lowest:g} twice")
-    bases = _Bases(checked_reference(reference, frames, data, model="SRTM2"), frames, lowest, highest)
-
+    bases = _Bases(checked_reference(reference, data), frames, lowest, highest)
     if k2prime is None:
-        first_pass = data.fit("SRTM", partial(_fit_srtm_rows, bases, data))
-        k2prime, n_curves = median_k2prime(first_pass, model="SRTM")
+        k2prime, n_curves = median_k2prime(data, partial(_fit_srtm_rows, bases))
     else:
-        k2prime = _checked_k2prime(k2prime, lowest, highest)
-        n_curves = 0
-    maps = data.fit("SRTM2", partial(_fit_srtm2_rows, bases, data, k2prime))
+        k2prime, n_curves = _checked_k2prime(k2prime, lowest, highest), 0
+    maps = data.fit(partial(_fit_srtm2_rows, bases, data, k2prime))
     return ReferenceFit(**maps, k2prime=k2prime, k2prime_curves=n_curves)
 
 
@@ -98,13 +91,8 @@ class SRTM2Options(ReferenceOptions):
 
 
 def _prepare(problem: FitProblem, options: SRTM2Options) -> PreparedFit:
-    """Settle k2', so that voxels and regions are fitted with the same one."""
-    assert problem.input is not None
     k2a_range = options.k2a_range or K2A_RANGE
-    fit = partial(
-        fit_srtm2, reference=problem.input.values, frames=problem.frames, weights=problem.weights, k2a_range=k2a_range
-    )
-    return with_one_k2prime(problem, options.k2prime, fit, first_pass="SRTM", k2a_range=k2a_range)
+    return with_one_k2prime(problem, options.k2prime, fit_srtm2, first_pass="SRTM", k2a_range=k2a_range)
 
 
 MODEL = KineticModel(
@@ -187,7 +175,7 @@ def _fit_srtm_rows(bases: _Bases, data: Curves, weighted: np.ndarray) -> Maps:
     r1 = curve_multiple - theta * basis_multiple
     k2 = theta + r1 * best.k2a
     explained = theta * overlap
-    fit_se = data.fit_se(dot_rows(curve_rest, curve_rest) - explained, _SRTM_PARAMETERS)
+    fit_se = data.fit_se(dot_rows(curve_rest, curve_rest) - explained)
     return {
         "k2prime": np.where(r1 > 0, k2 / r1, np.nan),
         "bp": k2 / best.k2a - 1,
@@ -207,7 +195,7 @@ def _fit_srtm2_rows(bases: _Bases, data: Curves, k2prime: float, weighted: np.nd
 
     fitted = r1[:, None] * shape
     residual = weighted - fitted * root_weights
-    fit_se = data.fit_se(dot_rows(residual, residual), _SRTM2_PARAMETERS)
+    fit_se = data.fit_se(dot_rows(residual, residual))
 
     # Derivatives by R1 and by k2a: of the curve, and of BP.
     curve_by_k2a = r1[:, None] * (rate_difference * best.derivative - best.basis)
@@ -221,7 +209,7 @@ def _fit_srtm2_rows(bases: _Bases, data: Curves, k2prime: float, weighted: np.nd
         "k2a": best.k2a,
         "bp_se": bp_se,
         "fit_se": fit_se,
-        "flags": flag_bits(best.on_bound, ~well_determined),
+        "flags": flag_bits(on_bound=best.on_bound, poorly_determined=~well_determined),
         "fitted": fitted,
     }
 

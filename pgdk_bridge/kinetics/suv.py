@@ -15,7 +15,7 @@ from .common import Maps
 from .model import FitProblem, InputKind, KineticModel, Map, PreparedFit
 
 _MAPS = {"suvr": Map("Ratio to the reference region", "1"), "suv": Map("Standardised uptake value", "g/mL")}
-_UNITS_OF_SUV = ("suv", "suvbw", "g/ml")
+UNITS_OF_SUV = ("suv", "suvbw", "g/ml")
 # Times that were rounded may miss an edge of the window by this much.
 _SLACK_S = 1.0
 # A dose or a weight in the wrong unit is wrong by a factor of 1000, and takes the SUV out of this range.
@@ -124,7 +124,7 @@ def _scale_to_suv(problem: FitProblem, options: SUVOptions) -> _Scale:
     """SUV = concentration [Bq/mL, corrected to the injection] x body weight [g] / dose [Bq]."""
     if problem.unit is None:
         raise InputError("SUV needs the unit of activity; give --units, such as Bq/mL")
-    if problem.unit.casefold() in _UNITS_OF_SUV:
+    if problem.unit.casefold() in UNITS_OF_SUV:
         if options.dose or options.body_weight:
             raise InputError(f"its unit is {problem.unit}, which is SUV already; leave out --dose and --body-weight")
         return _Scale(1.0, {}, f"SUV: the curves are in {problem.unit} already")

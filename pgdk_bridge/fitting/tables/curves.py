@@ -14,6 +14,7 @@ from ...io.tables.cells import is_zero_or_missing
 from ...io.tables.table import Row, Table, parse_table, simplified
 from ...io.tables.time_columns import TimeColumns, time_columns
 from ...io.text import read_text
+from ...kinetics.suv import UNITS_OF_SUV
 from .long_format import one_column_per_region
 
 _NOT_CURVES = frozenset(["frame", "frames", "frameno", "framenumber", "frameindex", "index", "no", "n", "id", ""])
@@ -25,7 +26,6 @@ _STATISTIC_OF_REGION = re.compile(
     rf"(?P<before>.+?)[ _.-]*[ _.(\[-](?:{_STATISTICS})[)\]]?|(?:{_STATISTICS})[ _.-]+(?P<after>.+)", re.IGNORECASE
 )
 _STATISTIC_ALONE = frozenset(["unc", "uncertainty", "sd", "std", "stdv", "stdev", "stddev", "sem", "variance"])
-_NAMES_OF_SUV = frozenset(["suv", "suvbw", "g/ml"])
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def unit_factor(given: str, wanted: str) -> float:
     if source and target:
         return source / target
     names = {unit_name(unit).casefold() for unit in (given, wanted)}
-    if len(names) == 1 or names <= _NAMES_OF_SUV:
+    if len(names) == 1 or names.issubset(UNITS_OF_SUV):
         return 1.0
     raise InputError(f"cannot convert {given} to {wanted}; both must be the same, or concentrations such as kBq/mL")
 
