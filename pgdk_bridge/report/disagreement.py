@@ -2,17 +2,13 @@
 
 import numpy as np
 
-from ..kernels.agreement import Agreement, Discrepancy
+from ..kernels.agreement import Agreement
 from . import drawing
-from .run import Run
+from .run import Run, mean_curves
 from .views import box_around
 
 _MOST_CURVES = 6
 _QUIET_SCORE = 0.3  # noise reaches this everywhere, so the colour scale starts here
-
-
-def place_title(number: int, place: Discrepancy) -> str:
-    return f"{number}: {place.share:+.0%} in {place.frames}"
 
 
 def score_map(run: Run, agreement: Agreement) -> drawing.Picture:
@@ -25,8 +21,7 @@ def score_map(run: Run, agreement: Agreement) -> drawing.Picture:
         shown = np.where(worst > 0, worst, np.nan)
         drawn = drawing.show(axes, shown, plane.aspect, cmap="magma", vmin=_QUIET_SCORE, vmax=1.5)
         for number, place in enumerate(agreement.places, 1):
-            voxel = (*place.voxel, 0, 0)[:3]
-            x, y = np.delete([index - side.start for index, side in zip(voxel, box, strict=True)], plane.axis)
+            x, y = plane.position((*place.voxel, 0, 0))
             axes.plot(x, y, "o", color=drawing.OUTLINE, markerfacecolor="none", ms=16)
             axes.annotate(str(number), (x, y), (9, 7), textcoords="offset points", color=drawing.OUTLINE, weight="bold")
     width, _ = figure.get_size_inches()
@@ -38,10 +33,8 @@ def score_map(run: Run, agreement: Agreement) -> drawing.Picture:
 
 def place_curves(run: Run, agreement: Agreement) -> drawing.Picture:
     """The mean curves around the worst places. Significant ones are red."""
-    places = {place_title(number, place): place for number, place in enumerate(agreement.places[:_MOST_CURVES], 1)}
-    curves = {}
-    for title, place in places.items():
-        around = np.unravel_index(place.voxels, run.body.shape)
-        curves[title] = {name: image[around].mean(0, dtype=np.float64) for name, image in run.images.items()}
+    worst = enumerate(agreement.places[:_MOST_CURVES], 1)
+    places = {f"{number}: {place.share:+.0%} in {place.frames}": place for number, place in worst}
+    around = {title: np.unravel_index(place.voxels, run.body.shape) for title, place in places.items()}
     significant = [title for title, place in places.items() if place.is_significant]
-    return drawing.curves(curves, run.frames, run.unit, significant)
+    return drawing.curves(mean_curves(run.images, around), run.frames, run.unit, significant)

@@ -1,5 +1,6 @@
 """The figures behind `plots` and the report, from checked (x, y, z, ...) arrays."""
 
+from base64 import b64encode
 from collections.abc import Collection, Mapping, Sequence
 from io import BytesIO
 from itertools import cycle
@@ -19,7 +20,7 @@ from .views import Box, Plane, box_around, is_upside_down, scale_top, viewing_ax
 ALARM = "#d11a2a"
 OUTLINE = "#22d3ee"
 REGION_COLOURS = ("#e69f00", "#009e73", "#cc79a7", "#0072b2", "#b9c4cf")
-_LINE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
+LINE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
 _PAGE_INCHES = 11.0
 _ATTENTION_REACH = 9  # voxels that are always shown on each side of a voxel
 
@@ -44,13 +45,18 @@ class Picture(Figure):
         self.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height, **gaps)
         return self
 
-    def png(self) -> bytes:
+    def data_url(self) -> str:
+        return data_url(self._repr_png_())
+
+    def _repr_png_(self) -> bytes:
         file = BytesIO()
         self.savefig(file, format="png", dpi="figure", metadata={"Software": None})
         return file.getvalue()
 
-    def _repr_png_(self) -> bytes:
-        return self.png()
+
+def data_url(png: bytes) -> str:
+    """A picture as text, so that the page needs no other file."""
+    return "data:image/png;base64," + b64encode(png).decode()
 
 
 def outline(inside: np.ndarray) -> np.ndarray:
@@ -117,12 +123,9 @@ def curves(
         axes = figure.add_subplot(rows, columns, position)
         _plot_curves(axes, by_image, frames)
         axes.yaxis.set_label_coords(0, 0)  # it has no label, and finding a place for one measures every tick again
-        if region in moved:
-            axes.set_title(f"{region}: differs", color=ALARM, y=1, fontsize=11, parse_math=False)
-            axes.set_facecolor("#fdecee")
-        else:
-            axes.set_title(region, color="k", y=1, fontsize=11, parse_math=False)
-            axes.set_facecolor("w")
+        title, colour, background = (f"{region}: differs", ALARM, "#fdecee") if region in moved else (region, "k", "w")
+        axes.set_title(title, color=colour, y=1, fontsize=11, parse_math=False)
+        axes.set_facecolor(background)
     for text in figure.axes[0].legend(frameon=False, fontsize=9).get_texts():
         text.set_parse_math(False)
     figure.supylabel(f"Mean ({unit[:40]})", x=0.008, fontsize=10, parse_math=False)
@@ -131,7 +134,7 @@ def curves(
 
 def _plot_curves(axes: Axes, by_image: Mapping[str, np.ndarray], frames: Frames) -> None:
     """The first image's curve as black points, and the others as coloured lines."""
-    colours = cycle(_LINE_COLOURS)
+    colours = cycle(LINE_COLOURS)
     for position, (name, curve) in enumerate(by_image.items()):
         label = name.lstrip("_")  # Matplotlib hides labels that begin with an underscore
         if position == 0:
@@ -153,14 +156,13 @@ def counts(values: np.ndarray, frames: Frames) -> Picture:
     figure = Picture(_PAGE_INCHES, 2.7).with_margins(1.0, 0.55, 0.2, 0.15, wspace=0.25)
     by_frame, by_time = figure.subplots(1, 2)
     empty_frames = np.flatnonzero(values == 0)
-    by_frame.stairs(values, np.arange(len(values) + 1) - 0.5, fill=True, color=_LINE_COLOURS[0])
+    by_frame.stairs(values, np.arange(len(values) + 1) - 0.5, fill=True, color=LINE_COLOURS[0])
     by_frame.plot(empty_frames, values[empty_frames], "x", color=ALARM, clip_on=False)
-    by_frame.set(xlabel="Frame", ylabel="Counts", ylim=(0, None))
-    by_frame.locator_params("x", integer=True, min_n_ticks=1)
-    by_frame.spines[["top", "right"]].set_visible(False)
+    by_frame.set(ylabel="Counts", ylim=(0, None))
+    frame_axis(by_frame)
 
     count_rate = values / frames.duration
-    by_time.plot(frames.mid, count_rate, "o-", color=_LINE_COLOURS[0], ms=3)
+    by_time.plot(frames.mid, count_rate, "o-", color=LINE_COLOURS[0], ms=3)
     by_time.set(ylabel="Counts per second", ylim=(0, 1.08 * count_rate.max() or 1))
     _time_axis(by_time, frames)
     for axes in (by_frame, by_time):
@@ -243,9 +245,7 @@ def _show_weights(axes: Axes, weights: np.ndarray, centre: tuple[int, ...], plan
     summed = weights[plane.box].sum(plane.axis).T
     relative = np.where(summed > 0, summed / max(summed.max(), 1e-30), np.nan)
     drawn = show(axes, relative, plane.aspect, cmap="plasma", vmin=0, vmax=1)
-    centre_in_box = [index - side.start for index, side in zip(centre, plane.box, strict=True)]
-    x, y = np.delete(centre_in_box, plane.axis)
-    axes.plot(x, y, "+", color=OUTLINE, ms=9, mew=1.5)
+    axes.plot(*plane.position(centre), "+", color=OUTLINE, ms=9, mew=1.5)
     return drawn
 
 
@@ -290,4 +290,16 @@ def _time_axis(axes: Axes, frames: Frames) -> None:
         if frames.mid[-1] > 30 * frames.mid[0]:
             axes.minorticks_off()
     axes.set_xlabel("Time (s)")
-    axes.spines[["top", "right"]].set_visible(False)
+    despine(axes)
+
+
+def frame_axis(axes: Axes) -> None:
+    """Label an axis of frame numbers."""
+    axes.set_xlabel("Frame")
+    axes.locator_params("x", integer=True, min_n_ticks=1)
+    despine(axes)
+
+
+def despine(*panels: Axes) -> None:
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)

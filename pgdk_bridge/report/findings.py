@@ -73,7 +73,7 @@ def _agreement(run: Run) -> Finding:
 
 def curve_shifts(run: Run) -> dict[str, tuple[float, float, float]]:
     """For each region with enough counts, its curve's largest relative change, and from when to when (s)."""
-    totals = np.maximum(run.osem.sum((0, 1), dtype=np.float64).sum(0), 1e-30)
+    totals = np.maximum(run.noisy.sum((0, 1), dtype=np.float64).sum(0), 1e-30)
     frame_counts = run.counts
     if frame_counts is None:  # of an image, every frame with a tenth of the fullest's activity is taken to suffice
         activity = totals * run.frames.duration
@@ -117,7 +117,7 @@ def _curves(run: Run) -> Finding:
 
 
 def _noise(run: Run) -> Finding:
-    before, after = (_roughness(image[box_around(run.body, 0)]) for image in (run.osem, run.image))
+    before, after = (_roughness(image[box_around(run.body, 0)]) for image in (run.noisy, run.image))
     judged = before > 0
     if not judged.any():
         return Finding("Noise", None, "The noisy frames are flat, so there is no noise to compare with.", "images")

@@ -29,8 +29,9 @@ def guide_overlay(run: Run, guide: Guide) -> drawing.Picture:
     The PET is that of the noisy frames. The result has taken on the guide's edges, and would always seem to fit.
     """
     anatomy = guide.values.reshape(run.body.shape)
-    pet = ndimage.gaussian_filter(run.osem @ np.float32(run.frames.duration / run.frames.duration.sum()), _SMOOTHING)
-    darkest, brightest = np.nanquantile(anatomy[run.body], [0.01, 0.99]) if _is_seen(anatomy, run) else (0, 1)
+    pet = ndimage.gaussian_filter(run.noisy @ np.float32(run.frames.duration / run.frames.duration.sum()), _SMOOTHING)
+    in_body = anatomy[run.body]
+    darkest, brightest = np.nanquantile(in_body, [0.01, 0.99]) if np.isfinite(in_body).any() else (0, 1)
     widths, heights = zip(*(plane.size_mm for plane in run.planes), strict=True)
     inches_per_mm = min(3.4 / max(widths), 4.2 / max(heights))
     figure = drawing.Picture(3 * max(inches_per_mm * max(widths), 1.9) + 0.5, inches_per_mm * sum(heights) + 0.5)
@@ -52,7 +53,3 @@ def guide_overlay(run: Run, guide: Guide) -> drawing.Picture:
     for axes, title in zip(panels[0], titles, strict=True):
         axes.set_title(title, y=1, fontsize=10)
     return figure
-
-
-def _is_seen(anatomy: np.ndarray, run: Run) -> bool:
-    return bool(np.isfinite(anatomy[run.body]).any())

@@ -1,16 +1,15 @@
 """The report's section on held-out counts."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..recon.held_out import CLEAR, RIVALS, verdicts
-from .drawing import ALARM, Picture
+from .drawing import ALARM, LINE_COLOURS, Picture, frame_axis
 from .run import Run
-from .viewer import data_address
 
-_BETTER = "#0072b2"
+_BETTER = LINE_COLOURS[0]
 _TIE = "#7a8694"
 
 
@@ -22,7 +21,7 @@ def held_out_section(run: Run) -> dict[str, Any] | None:
     return {
         "share": f"{held_out['share']:.0%}",
         "verdicts": verdicts(held_out, run.method),
-        "figure": data_address(held_out_figure(held_out, run.method).png()),
+        "figure": held_out_figure(held_out, run.method).data_url(),
     }
 
 
@@ -35,17 +34,11 @@ def held_out_figure(held_out: Mapping[str, Any], method: str) -> Picture:
     for axes, (rival, title) in zip(figure.subplots(1, len(rivals), squeeze=False)[0], rivals.items(), strict=True):
         gain = columns[f"gain_over_{rival}"] / thousands
         margin = CLEAR * columns[f"gain_over_{rival}_se"] / thousands
-        for frames, colour in _by_outcome(gain, margin):
-            axes.errorbar(frames, gain[frames], margin[frames], fmt="o", ms=4, color=colour)
+        for is_so, colour in ((gain > margin, _BETTER), (abs(gain) <= margin, _TIE), (gain < -margin, ALARM)):
+            if is_so.any():
+                axes.errorbar(np.flatnonzero(is_so), gain[is_so], margin[is_so], fmt="o", ms=4, color=colour)
         axes.axhline(0, color="black", lw=0.8)
         axes.set_title(f"{method} against {title}", fontsize=11, parse_math=False)
-        axes.set(xlabel="Frame", ylabel="Gain in log-likelihood\nper 1,000 held-out counts")
-        axes.locator_params("x", integer=True, min_n_ticks=1)
-        axes.spines[["top", "right"]].set_visible(False)
+        axes.set(ylabel="Gain in log-likelihood\nper 1,000 held-out counts")
+        frame_axis(axes)
     return figure
-
-
-def _by_outcome(gain: np.ndarray, margin: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
-    for is_so, colour in ((gain > margin, _BETTER), (abs(gain) <= margin, _TIE), (gain < -margin, ALARM)):
-        if is_so.any():
-            yield np.flatnonzero(is_so), colour

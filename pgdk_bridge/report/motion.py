@@ -4,9 +4,8 @@ import numpy as np
 
 from ..core.rigid import rigid_parameters
 from ..motion.movement import Movement
-from .drawing import ALARM, Picture
+from .drawing import ALARM, LINE_COLOURS, Picture, frame_axis
 
-_AXIS_COLOURS = ("#0072b2", "#e69f00", "#009e73")
 _NOT_MEASURED = "#e4e8ee"
 
 
@@ -33,7 +32,7 @@ def motion_figure(movement: Movement) -> Picture:
     label = "not corrected" if movement.source is None else "before correction"
     of_distance.stairs(movement.distances, edges, baseline=None, lw=2, color=ALARM if is_left else "black", label=label)
     if movement.remaining is not None:
-        colour = ALARM if movement.remaining.is_harmful else _AXIS_COLOURS[0]
+        colour = ALARM if movement.remaining.is_harmful else LINE_COLOURS[0]
         of_distance.stairs(movement.remaining.distances, edges, baseline=None, lw=2, color=colour, label="remaining")
     of_distance.axhline(movement.limit, color="grey", lw=1, ls="--", label="half a voxel")
     of_distance.set_ylim(np.array([-0.05, 1.1]) * max(of_distance.get_ylim()[1], 2 * movement.limit))
@@ -42,7 +41,7 @@ def motion_figure(movement: Movement) -> Picture:
     shifts = (movement.poses @ centre - centre)[:, :3]
     turns = np.array([rigid_parameters(pose)[3:] for pose in movement.poses])
     for axes, values, least in ((of_shift, shifts, movement.limit), (of_turn, turns, 1)):
-        for name, column, colour in zip("xyz", values.T, _AXIS_COLOURS, strict=True):
+        for name, column, colour in zip("xyz", values.T, LINE_COLOURS, strict=False):
             axes.stairs(column, edges, baseline=None, lw=2, color=colour, label=name)
         axes.set_ylim(1.15 * min(values.min(), -least), 1.15 * max(values.max(), least))
 
@@ -53,8 +52,7 @@ def motion_figure(movement: Movement) -> Picture:
         band = {"color": _NOT_MEASURED, "lw": 0, "zorder": 0, "transform": axes.get_xaxis_transform()}
         axes.fill_between(np.repeat(edges, 2)[1:-1], 0, 1, where=is_shaded, **band)
         axes.set_title(title, y=1, fontsize=11)
-        axes.set(xlabel="Frame", ylabel=unit, xlim=(edges[0], edges[-1]))
-        axes.locator_params("x", integer=True, min_n_ticks=1)
-        axes.spines[["top", "right"]].set_visible(False)
+        axes.set(ylabel=unit, xlim=(edges[0], edges[-1]))
+        frame_axis(axes)
         axes.legend(loc="upper left", frameon=False, fontsize=9)
     return figure

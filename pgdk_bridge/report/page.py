@@ -16,7 +16,7 @@ from .held_out import held_out_section
 from .motion import motion_figure
 from .run import WHOLE_BODY, Run
 from .scatter import scatter_section
-from .viewer import data_address, viewer
+from .viewer import viewer
 
 _STAGES = {
     "projector": "Projector and sensitivity",
@@ -74,7 +74,7 @@ def _template() -> jinja2.Template:
 
 def _pictures(run: Run) -> dict[str, str]:
     """Each figure as a data URL."""
-    return {name: data_address(figure.upright(run.affine).png()) for name, figure in _figures(run).items()}
+    return {name: figure.upright(run.affine).data_url() for name, figure in _figures(run).items()}
 
 
 def _figures(run: Run) -> dict[str, drawing.Picture]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.cluster.vq import kmeans2, vq
 
+from ..core.acquisition import Acquisition
 from ..core.frames import Frames
 from ..recon.methods import METHODS
 from .views import Plane, as_volumes, best_planes, body_of, box_around
@@ -15,7 +16,7 @@ from .views import Plane, as_volumes, best_planes, body_of, box_around
 WHOLE_BODY = "Whole body"
 _REGIONS = 5
 _PHASES = 6
-_SHARE_OF_OSEM = 0.25
+_SHARE_OF_NOISY = 0.25
 _SAMPLE = 20_000
 _FEWEST_VOXELS = 10
 
@@ -23,7 +24,7 @@ _FEWEST_VOXELS = 10
 class Run:
     """A `Result` or a `Denoised`. `images` holds the noisy frames and, if there is a kernel, the result after them.
 
-    The noisy frames are called `baseline`: OSEM, or the input of a denoising, which has no `counts`.
+    `baseline` is the title of the `noisy` frames: OSEM, or the input of a denoising, which has no `counts`.
     """
 
     def __init__(self, result: Any) -> None:
@@ -32,20 +33,20 @@ class Run:
         self.record = result.record
         method = result.settings["method"]
         self.method = METHODS[method].TITLE if method in METHODS else method
-        self.osem = as_volumes(result.noisy)
-        self.image = self.osem if result.kernel is None else as_volumes(result.image)
+        self.noisy = as_volumes(result.noisy)
+        self.image = self.noisy if result.kernel is None else as_volumes(result.image)
         self.baseline = "OSEM" if "counts" in result.record else "Input"
-        self.images = {self.baseline: self.osem, self.method: self.image}
-        self.mask = None if result.kernel is None else result.kernel.mask.reshape(self.osem.shape[:3])
+        self.images = {self.baseline: self.noisy, self.method: self.image}
+        self.mask = None if result.kernel is None else result.kernel.mask.reshape(self.noisy.shape[:3])
         self.voxel_size = (*(result.grid.voxel_size if result.grid else ()), 1.0, 1.0, 1.0)[:3]
         self.affine = result.grid.affine if result.grid else None
         self.movement = result.movement if len(self.frames) > 1 else None
-        self.unit = str(result.sidecar.get("Units", "arbitrary"))
+        self.unit = Acquisition.from_bids(result.sidecar).unit or "arbitrary"
         self.counts = np.array(self.record["counts"], float) if "counts" in self.record else None
 
     @cached_property
     def body(self) -> np.ndarray:
-        return body_of(self.osem)
+        return body_of(self.noisy)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -58,9 +59,9 @@ class Run:
 
     @cached_property
     def regions(self) -> dict[str, np.ndarray]:
-        """From both images: OSEM's own regions would gather its noise, and the result's would hide merged tissues."""
+        """From both images: the noisy one alone would cluster its noise, and the result would hide merged tissues."""
         return similar_regions(
-            _SHARE_OF_OSEM * self.osem + (1 - _SHARE_OF_OSEM) * self.image, self.body, self.frames.duration
+            _SHARE_OF_NOISY * self.noisy + (1 - _SHARE_OF_NOISY) * self.image, self.body, self.frames.duration
         )
 
     @cached_property
@@ -98,7 +99,8 @@ def similar_regions(volumes: np.ndarray, body: np.ndarray, duration: np.ndarray)
     return {WHOLE_BODY: body} | {f"Region {n}": part for n, part in enumerate(parts, 1) if len(parts) > 1}
 
 
-def mean_curves(images: dict[str, np.ndarray], regions: dict[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
+def mean_curves(images: dict[str, np.ndarray], regions: dict[str, Any]) -> dict[str, dict[str, np.ndarray]]:
+    """The mean curve by region, then by image. A region is a mask or a tuple of indices."""
     return {
         region: {name: image[inside].mean(0, dtype=np.float64) for name, image in images.items()}
         for region, inside in regions.items()

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
-from .drawing import Picture
+from .drawing import LINE_COLOURS, Picture, despine, frame_axis
 from .run import Run
-from .viewer import data_address
 
 _MEASURED = "#1c2430"
-_SCATTER = "#0072b2"
+_SCATTER = LINE_COLOURS[0]
 _ABOVE_SCATTER = 2.0  # the top of the enlarged profile
 
 
@@ -27,7 +26,7 @@ def scatter_section(run: Run) -> dict[str, Any] | None:
         "method": scatter["method"],
         "tail_factor": scatter["tail_factor"],
         "fractions": " to ".join(extremes),
-        "figure": data_address(scatter_figure(scatter["profile"], fractions).png()),
+        "figure": scatter_figure(scatter["profile"], fractions).data_url(),
     }
 
 
@@ -47,9 +46,8 @@ def scatter_figure(profile: Mapping[str, list[float]], fractions: np.ndarray) ->
 
     by_frame.plot(np.where(fractions > 0, fractions, np.nan), "o-", color=_SCATTER, ms=4)
     by_frame.set_title("Scatter fraction", fontsize=11)
-    by_frame.set(xlabel="Frame", xlim=(-0.5, len(fractions) - 0.5), ylim=(0, 1.25 * fractions.max() or 1))
-    by_frame.locator_params("x", integer=True, min_n_ticks=1)
+    by_frame.set(xlim=(-0.5, len(fractions) - 0.5), ylim=(0, 1.25 * fractions.max() or 1))
+    frame_axis(by_frame)
     by_frame.yaxis.set_major_formatter(PercentFormatter(1))
-    for axes in (whole, enlarged, by_frame):
-        axes.spines[["top", "right"]].set_visible(False)
+    despine(whole, enlarged)
     return figure

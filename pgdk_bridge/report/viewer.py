@@ -1,6 +1,5 @@
 """The pictures that the report's frame slider steps through."""
 
-from base64 import b64encode
 from io import BytesIO
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import Image
 
-from .drawing import outline
+from .drawing import data_url, outline
 from .run import Run
 from .views import Plane, is_upside_down, scale_top
 
@@ -17,11 +16,6 @@ MOST_FRAMES = 120
 MOST_PIXELS = 5_000_000
 _LEVELS = 64
 _PALETTE = colormaps["inferno"](np.linspace(0, 1, _LEVELS), bytes=True)[:, :3].tobytes()
-
-
-def data_address(png: bytes) -> str:
-    """A picture as a data URL, so that the page needs no other file."""
-    return "data:image/png;base64," + b64encode(png).decode()
 
 
 def viewer(run: Run) -> dict[str, Any]:
@@ -83,4 +77,4 @@ def _png(fractions: np.ndarray) -> str:
     picture.putpalette(_PALETTE)
     file = BytesIO()
     picture.save(file, "png")
-    return data_address(file.getvalue())
+    return data_url(file.getvalue())

@@ -88,6 +88,11 @@ class Plane:
         index = tuple(self.at if axis == self.axis else side for axis, side in enumerate(self.box))
         return volume[index].swapaxes(0, 1)
 
+    def position(self, voxel: tuple[int, ...]) -> tuple[int, int]:
+        """Where the line of sight through a voxel meets the cut, as (horizontal, vertical)."""
+        x, y = (voxel[axis] - side.start for axis, side in enumerate(self.box) if axis != self.axis)
+        return x, y
+
     @property
     def name(self) -> str:
         return f"{'xyz'[self.axis]} = {self.at}"
@@ -110,10 +115,13 @@ def best_planes(volumes: np.ndarray, inside: np.ndarray, voxel_size: tuple[float
     """In each direction the plane with most of the bright tissue, cropped to `inside`."""
     box = box_around(inside, 3)
     mean = volumes[box].mean(-1) * inside[box]
-    bright = np.clip(mean / scale_top(mean), 0, 1) ** 2
-    planes = []
-    for axis in viewing_axes(inside.shape):
-        bright_per_plane = bright.sum(tuple({0, 1, 2} - {axis}))
-        brightest = box[axis].start + int(bright_per_plane.argmax())
-        planes.append(Plane(axis, brightest, box, voxel_size))
-    return planes
+    return brightest_planes(mean, scale_top(mean), box, inside.shape, voxel_size)
+
+
+def brightest_planes(
+    in_box: np.ndarray, top: float, box: Box, shape: tuple[int, ...], voxel_size: tuple[float, ...]
+) -> list[Plane]:
+    """In each direction the plane with the largest sum of squares of `in_box`, once that is clipped to 0 and `top`."""
+    squares = np.clip(in_box / top, 0, 1) ** 2
+    sums = {axis: squares.sum(tuple({0, 1, 2} - {axis})) for axis in viewing_axes(shape)}
+    return [Plane(axis, box[axis].start + int(of_plane.argmax()), box, voxel_size) for axis, of_plane in sums.items()]
