@@ -12,7 +12,7 @@ import typer
 from ..core.errors import FallbackWarning, InputError, InputWarning
 from ..core.version import VERSION
 from . import commands
-from .progress import console, forecasts, progress_bars
+from .progress import forecasts, progress_bars, say
 
 
 def _show_version(wanted: bool) -> None:
@@ -50,12 +50,8 @@ def build_app() -> typer.Typer:
     return app
 
 
-def _say(kind: str, message: object) -> None:
-    console.print(f"{kind}: {message}", markup=False, highlight=False, emoji=False, soft_wrap=True)
-
-
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
-    _say("warning", message)
+    say(f"warning: {message}")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -68,8 +64,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             with progress_bars(), forecasts():
                 build_app()(args=arguments, prog_name="pgdk")
         except InputError as error:
-            _say("error", error)
+            say(f"error: {error}")
             sys.exit(2)
         except (OSError, MemoryError) as error:
-            _say("error", str(error) or "out of memory")
+            say(f"error: {str(error) or 'out of memory'}")
             sys.exit(1)

@@ -12,9 +12,14 @@ from ..core.progress import Advance, listening
 console = Console(stderr=True)
 
 
+def say(text: str) -> None:
+    """Print a line as it is on standard error, above any bars."""
+    console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
 class _ToConsole(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        console.print(record.getMessage(), markup=False, highlight=False, soft_wrap=True)
+        say(record.getMessage())
 
 
 @contextmanager
@@ -40,7 +45,7 @@ def progress_bars() -> Iterator[None]:
 
     def start(label: str, total: float) -> Advance:
         if not console.is_terminal:
-            console.print(label, markup=False, highlight=False, soft_wrap=True)
+            say(label)
             return lambda _done: None
         task = bars.add_task(label, total=total)
         left = float(total)

@@ -28,6 +28,7 @@ def _reconstruct(
     Example: pgdk reconstruct scan.npz --psf 1.5 -o result
     """
     from ...recon.held_out import verdicts
+    from ...recon.methods import METHODS
     from ...workflow.jobs import reconstruct_file
 
     result, folder = reconstruct_file(scan, output, overwrite=overwrite, **options)
@@ -38,7 +39,7 @@ def _reconstruct(
     if "motion_correction" in record:
         typer.echo(f"{record['motion_correction']}. The poses are in motion.tsv")
     if "held_out" in record:
-        for sentence in verdicts(record["held_out"], result.sidecar["ReconMethodName"]):
+        for sentence in verdicts(record["held_out"], METHODS[result.settings["method"]].TITLE):
             typer.echo(sentence)
     if result.replicates is not None:
         typer.echo(

@@ -1,13 +1,10 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from ...core.errors import InputError
 from ..flags import Overwrite
-
-if TYPE_CHECKING:
-    from ...simulate.monte_carlo.acquisition import MonteCarloScan
 
 
 def command(
@@ -41,45 +38,25 @@ def command(
 
     Example: pgdk simulate -o mouse --counts 300e6
     """
+    from ...workflow import demo, simulate_study
+
     settings: dict[str, Any] = {"counts": counts, "seed": seed, "overwrite": overwrite}
     photons: dict[str, Any] = {"energy_window": energy_window, "unscattered": unscattered}
     if inveon is not None and petsird is not None:
         raise InputError("give --inveon or --petsird, not both")
     if inveon is not None:
-        _write_inveon_study(output, inveon, scanner or "small", **settings, **photons)
+        scan = simulate_study.simulate_inveon_study(output, inveon, scanner or "small", **settings, **photons)
+        if inveon != "mouse":
+            typer.echo(f"The cylinder holds {scan.activity:.6g} Bq/mL at the start of the scan")
     elif scanner is not None:
         raise InputError("--scanner needs --inveon mouse, cylinder or rat")
     elif petsird is not None:
-        _write_petsird_study(output, petsird, **settings, **photons)
+        scan = simulate_study.simulate_petsird_study(output, petsird, **settings, **photons)
     elif any(photons.values()):
         raise InputError("--energy-window and --unscattered need --inveon or --petsird: the 2D scan has no photons")
     else:
-        _write_2d_mouse(output, **settings)
-
-
-def _write_inveon_study(output: Path, phantom: str, scanner: str, **settings: Any) -> None:
-    from ...workflow.simulate_study import simulate_inveon_study
-
-    acquisition = simulate_inveon_study(output, phantom, scanner, **settings)
-    if phantom != "mouse":
-        typer.echo(f"The cylinder holds {acquisition.activity:.6g} Bq/mL at the start of the scan")
-    _announce(output, phantom, acquisition)
-
-
-def _write_petsird_study(output: Path, phantom: str, **settings: Any) -> None:
-    from ...workflow.simulate_study import simulate_petsird_study
-
-    _announce(output, phantom, simulate_petsird_study(output, phantom, **settings))
-
-
-def _announce(output: Path, phantom: str, acquisition: "MonteCarloScan") -> None:
-    typer.echo(f"The scatter fraction is {acquisition.scatter_fraction:.1%}")
-    study_file = output / f"{phantom}.yaml"
-    typer.echo(f"Wrote {output}; next: pgdk reconstruct {study_file} -o result")
-
-
-def _write_2d_mouse(output: Path, *, counts: float, seed: int, overwrite: bool) -> None:
-    from ...workflow.demo import SIMULATION_FILES, write_simulation
-
-    write_simulation(output, counts=counts, seed=seed, overwrite=overwrite)
-    typer.echo(f"Wrote {', '.join(SIMULATION_FILES)} in {output}")
+        demo.write_simulation(output, **settings)
+        typer.echo(f"Wrote {', '.join(demo.SIMULATION_FILES)} in {output}")
+        return
+    typer.echo(f"The scatter fraction is {scan.scatter_fraction:.1%}")
+    typer.echo(f"Wrote {output}; next: pgdk reconstruct {output / f'{inveon or petsird}.yaml'} -o result")
