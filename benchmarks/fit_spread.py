@@ -14,7 +14,7 @@ import numpy as np
 
 import pgdk_bridge as pb
 from pgdk_bridge.core.errors import muted_warnings
-from pgdk_bridge.fitting.data import FitSource
+from pgdk_bridge.fitting.options import FitSource
 from pgdk_bridge.fitting.outcome import FitOutcome
 from pgdk_bridge.fitting.run import run_fit
 from pgdk_bridge.io.image import write_volume
@@ -63,11 +63,11 @@ def compare(parameter: str, n_scans: int) -> None:
     activity = rat.painted(rat.binding_curves() if parameter == "bp" else fdg_curves())
     fits = [fit_one_scan(parameter, activity, seed, n_scans if seed == 0 else 0) for seed in range(n_scans)]
     first = fits[0]
-    region_spread = np.std([fit.region_maps[parameter] for fit in fits], axis=0, ddof=1)
-    voxel_spread = np.std([fit.voxel_maps[parameter] for fit in fits], axis=0, ddof=1)
+    region_spread = np.std([each.fit.region_maps[parameter] for each in fits], axis=0, ddof=1)
+    voxel_spread = np.std([each.fit.voxel_maps[parameter] for each in fits], axis=0, ddof=1)
     estimates = {
         f"{parameter}_sd": (first.uncertainty.region_sd[parameter], first.uncertainty.voxel_sd[parameter]),
-        f"{parameter}_se": (first.region_maps[f"{parameter}_se"], first.voxel_maps[f"{parameter}_se"]),
+        f"{parameter}_se": (first.fit.region_maps[f"{parameter}_se"], first.fit.voxel_maps[f"{parameter}_se"]),
     }
     for title, (of_regions, of_voxels) in estimates.items():
         ratios = [*(of_regions / region_spread), np.nanmedian(of_voxels / voxel_spread)]

@@ -17,21 +17,11 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing r
 
 
 def with_flags(
-    *option_sets: type[Options], only: Collection[str] | None = None
+    *option_sets: type[Options], only: Collection[str] | None = None, required: Collection[str] = ()
 ) -> Callable[[Callable[..., None]], Any]:
-    """Give a command one flag for each option. Those that the user sets arrive in its `**options`.
+    """Give a command a flag for each option, or `only` for some. Those that the user sets arrive in its `**options`.
 
-    Parameters
-    ----------
-    *option_sets
-        The sets, in the order of the help. Where several have an option of one name, the first makes the flag.
-    only
-        The names of the options to take. Default: all.
-
-    Returns
-    -------
-    callable
-        A decorator for the command's function.
+    The sets are in the order of the help. Where several have an option of one name, the first makes the flag.
     """
 
     def decorate(command: Callable[..., None]) -> Any:
@@ -46,7 +36,7 @@ def with_flags(
         def run(**arguments: Any) -> None:
             command(**{name: value for name, value in arguments.items() if name not in fields or value is not None})
 
-        parameters = own + [_parameter(name, field) for name, field in fields.items()]
+        parameters = own + [_parameter(name, field, name in required) for name, field in fields.items()]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return run
@@ -63,23 +53,19 @@ def _fields(option_sets: Iterable[type[Options]], only: Collection[str] | None) 
     return fields
 
 
-def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+def _parameter(name: str, field: FieldInfo, is_required: bool) -> inspect.Parameter:
     """The parameter from which Typer makes the flag of one option."""
     types = _alternatives(field.annotation)
+    extra: Any = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
     # Typer names a yes-or-no flag itself, as --name / --no-name.
-    flag_names = [] if types[0] is bool else ["--" + name.replace("_", "-")]
-    option = typer.Option(*flag_names, help=field.description, metavar=_metavar(field, types[0]), show_default=False)
+    flag = extra.get("flag", None if types[0] is bool else "--" + name.replace("_", "-"))
+    choices = "|".join(map(str, get_args(types[0]))) if get_origin(types[0]) is Literal else None
+    option = typer.Option(
+        *filter(None, [flag]), help=field.description, metavar=extra.get("metavar") or choices, show_default=False
+    )
     annotation: Any = Annotated[_flag_type(types) | None, option]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
-
-
-def _metavar(field: FieldInfo, first_type: Any) -> str | None:
-    extra = field.json_schema_extra
-    if isinstance(extra, dict) and extra.get("metavar"):
-        return str(extra["metavar"])
-    if get_origin(first_type) is Literal:
-        return "|".join(map(str, get_args(first_type)))
-    return None
+    default = inspect.Parameter.empty if is_required else None
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 
 def _flag_type(types: list[Any]) -> Any:

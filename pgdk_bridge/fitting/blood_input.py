@@ -32,30 +32,13 @@ class _Curve(NamedTuple):
         return np.interp(times, self.times, self.values)
 
 
-def sampled_input(
-    paths: Sequence[Path], kind: InputKind, given_unit: str | None, data: FitData
-) -> tuple[ModelInput, str]:
-    """Read the blood files of one scan.
+def sampled_input(paths: Sequence[Path], kind: InputKind, data: FitData) -> tuple[ModelInput, str]:
+    """The input from a scan's blood files, one per recording, and which of their columns were used.
 
-    Parameters
-    ----------
-    paths : sequence of Path
-        One file per recording, such as an autosampler's and the manual samples.
-    kind : InputKind
-        BLOOD or PLASMA.
-    given_unit : str or None
-        The unit of a file that states none.
-    data : FitData
-
-    Returns
-    -------
-    input : ModelInput
-        On the clock of `data`, in its unit, and corrected for decay to the same time.
-    description : str
-        Which columns of which files were used.
+    It is on the clock of `data`, in its unit, and corrected for decay to the same time.
     """
     recordings = [read_recording(path, time_unit=data.source.time_unit) for path in paths]
-    blood = _BloodFiles(recordings, given_unit, data)
+    blood = _BloodFiles(recordings, data)
     curve = blood.whole_blood() if kind is InputKind.BLOOD else blood.parent_in_plasma()
     if len(curve.times) < 2:
         raise InputError(f"{paths[0]}: needs two or more samples, found {len(curve.times)} of {curve.origin}")
@@ -104,9 +87,8 @@ def missed_bolus(blood: ModelInput, kind: InputKind) -> str | None:
 class _BloodFiles:
     """The recordings of one scan, whose columns are joined and put in the unit of the tissue's curves."""
 
-    def __init__(self, recordings: list[Recording], given_unit: str | None, data: FitData) -> None:
+    def __init__(self, recordings: list[Recording], data: FitData) -> None:
         self._recordings = recordings
-        self._given_unit = given_unit
         self._data = data
 
     def whole_blood(self) -> _Curve:
@@ -205,7 +187,7 @@ class _BloodFiles:
         return _Curve(times, means, f"{column}{recording.path.name}")
 
     def _to_unit_of_curves(self, stated: str | None) -> float:
-        unit = agreed_unit(stated, self._given_unit, "--blood-units")
+        unit = agreed_unit(stated, self._data.source.blood_units, "--blood-units")
         if unit is None:
             raise InputError(
                 "states no unit of activity, and the result depends on it; give --blood-units, such as kBq/mL"

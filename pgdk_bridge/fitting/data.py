@@ -12,41 +12,13 @@ from ..core.clock import Moment
 from ..core.errors import InputError, warn
 from ..core.frames import Frames
 from ..io.image import DynamicImage, is_nifti
-from ..io.images.regions import names_path, read_image_mask
-from ..io.sidecars.inheritance import sidecar_path
+from ..io.images.regions import read_image_mask
 from ..io.tables.table import Table
+from .options import FitSource
 from .tables.curves import unit_factor
 
 _HALF_LIFE_HINT = "--half-life in seconds (F-18 6586.2, C-11 1223.4)"
 _MOST_NAMES_IN_MESSAGE = 20
-
-
-@dataclass(frozen=True, kw_only=True)
-class FitSource:
-    """The options that all models share. Each is a flag of `pgdk fit`, whose help describes it."""
-
-    path: Path
-    frames: str | None = None
-    time_unit: str | None = None
-    series: str | None = None
-    until: float | None = None
-    skip_frames: str | None = None
-    mask: Path | None = None
-    atlas: Path | None = None
-    units: str | None = None
-    decay_corrected: bool | None = None
-    half_life: float | None = None
-    injection_time: str | None = None
-    weights: str = "duration"
-
-    def files(self) -> list[Path]:
-        """The files that these options may lead to."""
-        files = [Path(file) for file in (self.path, self.frames, self.mask, self.atlas) if file]
-        if self.path.is_file():
-            files.append(sidecar_path(self.path))
-        if self.atlas:
-            files.append(names_path(self.atlas))
-        return files
 
 
 class Roi(NamedTuple):
@@ -62,7 +34,6 @@ class FitData:
 
     Attributes
     ----------
-    source : FitSource
     curves : ndarray, shape (n_rows, n_frames)
         One row for each voxel or column, corrected for decay.
     frames : Frames
@@ -104,24 +75,13 @@ class FitData:
 
     @property
     def injection_time(self) -> float:
-        """In seconds on the files' clock. If it is not known, time zero stands in, which `assumptions` says."""
+        """In seconds on the files' clock. If it is not known, time zero stands in, and the output says so."""
         return self.acquisition.injection_time or 0.0
 
     @property
     def decay_time(self) -> float:
         """The time that `curves` are corrected to, in seconds on the files' clock, with the same stand-in."""
         return (self.acquisition.is_decay_corrected and self.acquisition.decay_time) or 0.0
-
-    @property
-    def assumptions(self) -> list[str]:
-        """What the fit takes for the facts that nothing states."""
-        known = self.acquisition
-        assumed = []
-        if known.injection_time is None:
-            assumed.append("The injection is taken to be at time 0 of the frames; if it was not, give --injection-time")
-        if known.is_decay_corrected and known.decay_time is None and not known.is_corrected_to_injection:
-            assumed.append("Decay is taken to be corrected to time 0 of the frames")
-        return assumed
 
     def fitted_acquisition(self) -> Acquisition:
         """The facts of `curves`, in seconds from the injection."""
@@ -275,6 +235,7 @@ def _with_options(known: Acquisition, source: FitSource) -> Acquisition:
         )
     if known.is_decay_corrected not in (None, is_corrected):
         warn(f"ImageDecayCorrected is {str(known.is_decay_corrected).lower()}, but the option overrules it")
+        known = replace(known, decay_time=known.decay_time or None)  # uncorrected values have 0 as a placeholder
     try:
         half_life = known.chosen_half_life(source.half_life)
     except InputError as error:

@@ -8,11 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure, SubFigure
+from nibabel.affines import voxel_sizes
 
 from ..core.frames import Frames
 from ..kinetics.common import Flag
-from ..kinetics.model import LinePlot
-from ..report.views import is_upside_down
+from ..kinetics.model import LinePlot, ModelInput
+from ..report.drawing import despine, show
+from ..report.views import box_around, brightest_planes, is_upside_down, viewing_axes
 
 _MOST_REGIONS = 10
 _LONGEST_LABEL = 48
@@ -37,14 +39,6 @@ class MapPanels(NamedTuple):
     affine: np.ndarray
 
 
-class InputPanel(NamedTuple):
-    """The model's input: `values` at `times` in seconds."""
-
-    title: str
-    times: np.ndarray
-    values: np.ndarray
-
-
 class RegionPanel(NamedTuple):
     """The regions' `measured` curves (n_regions, n_frames), and what the model gives of the rest.
 
@@ -60,28 +54,18 @@ class RegionPanel(NamedTuple):
 
 
 def fit_figure(
-    *, maps: MapPanels | None, model_input: InputPanel | None, regions: RegionPanel, frames: Frames, unit: str
+    *,
+    maps: MapPanels | None,
+    model_input: ModelInput | None,
+    input_title: str,
+    regions: RegionPanel,
+    frames: Frames,
+    unit: str,
 ) -> Figure:
-    """Draw planes through the maps, above the input and each region's measured and fitted curve.
-
-    Parameters
-    ----------
-    maps : MapPanels or None
-        None for the fit of a table.
-    model_input : InputPanel or None
-        None for a model without an input.
-    regions : RegionPanel
-    frames : Frames
-    unit : str
-        The unit of the curves.
-
-    Returns
-    -------
-    Figure
-    """
+    """Draw planes through the maps of an image, above the input and each region's curves, which are in `unit`."""
     heights: dict[str, float] = {}
     if maps is not None:
-        heights["maps"] = _PLANE_HEIGHT * len(_axes_to_cut(maps.flags.shape)) + _COLOUR_BAR_HEIGHT
+        heights["maps"] = _PLANE_HEIGHT * len(viewing_axes(maps.flags.shape)) + _COLOUR_BAR_HEIGHT
     heights["curves"] = _CURVES_HEIGHT
     if regions.line_plot is not None:
         heights["line plot"] = _LINE_PLOT_HEIGHT
@@ -91,7 +75,11 @@ def fit_figure(
 
     if maps is not None:
         _draw_maps(parts["maps"], maps)
-    _draw_curves(parts["curves"], model_input, regions, frames, unit)
+    region_axes = _draw_input(parts["curves"], model_input, input_title, frames)
+    _draw_regions(region_axes, regions, frames)
+    for axes in parts["curves"].axes:
+        axes.set(xlabel=f"Time ({_time_unit(frames)[0]})", ylabel=_plain(unit))
+        despine(axes)
     if regions.line_plot is not None:
         _draw_line_plot(parts["line plot"], regions.line_plot, frames)
     return figure
@@ -102,30 +90,24 @@ def _time_unit(frames: Frames) -> tuple[str, int]:
     return ("min", 60) if frames.end[-1] > _LONGEST_SCAN_IN_SECONDS else ("s", 1)
 
 
-def _draw_curves(
-    figure: SubFigure, model_input: InputPanel | None, regions: RegionPanel, frames: Frames, unit: str
-) -> None:
-    time_unit, seconds_per_unit = _time_unit(frames)
-
-    def describe(axes: Axes, title: str) -> None:
-        axes.set(title=title, xlabel=f"Time ({time_unit})", ylabel=_plain(unit))
-        axes.spines[["top", "right"]].set_visible(False)
-
+def _draw_input(figure: SubFigure, model_input: ModelInput | None, title: str, frames: Frames) -> Axes:
+    """Draw the input, if there is one, and return the panel that is left for the regions."""
     if model_input is None:
-        region_axes = figure.subplots()
-    else:
-        input_axes, region_axes = figure.subplots(1, 2, width_ratios=[1, 1.6])
-        in_scan = model_input.times <= frames.end[-1]
-        input_axes.plot(model_input.times[in_scan] / seconds_per_unit, model_input.values[in_scan], "k.-", lw=1, ms=4)
-        describe(input_axes, model_input.title)
+        return figure.subplots()
+    input_axes, region_axes = figure.subplots(1, 2, width_ratios=[1, 1.6])
+    in_scan = model_input.times <= frames.end[-1]
+    input_axes.plot(model_input.times[in_scan] / _time_unit(frames)[1], model_input.values[in_scan], "k.-", lw=1, ms=4)
+    input_axes.set_title(title)
+    return region_axes
+
+
+def _draw_regions(axes: Axes, regions: RegionPanel, frames: Frames) -> None:
+    _, seconds_per_unit = _time_unit(frames)
+    times = frames.mid / seconds_per_unit
+    axes.set_title(regions.title)
     if regions.window is not None:
         start, end = np.divide(regions.window, seconds_per_unit)
-        region_axes.axvspan(start, end, color=_WINDOW_COLOUR, zorder=0, label="time that is used")
-    _draw_regions(region_axes, regions, frames.mid / seconds_per_unit)
-    describe(region_axes, regions.title)
-
-
-def _draw_regions(axes: Axes, regions: RegionPanel, times: np.ndarray) -> None:
+        axes.axvspan(start, end, color=_WINDOW_COLOUR, zorder=0, label="time that is used")
     for index, label in enumerate(regions.labels[:_MOST_REGIONS]):
         label = _plain(label[-_LONGEST_LABEL:].lstrip("_"))  # Matplotlib hides a label that starts with "_"
         if regions.fitted is None:
@@ -173,8 +155,7 @@ def _draw_line_plot(figure: SubFigure, plot: LinePlot, frames: Frames) -> None:
     residual_axes.annotate(" t*", (t_star, 0.95), xycoords=("data", "axes fraction"))
     residual_axes.set(title="Distance from the line: an arch after t* means that t* is too early")
     residual_axes.set(xlabel=f"Time ({time_unit})", ylabel="% of the point's height", ylim=(-largest, largest))
-    for axes in (plot_axes, residual_axes):
-        axes.spines[["top", "right"]].set_visible(False)
+    despine(plot_axes, residual_axes)
 
 
 def _span_with_zero(values: np.ndarray) -> tuple[float, float]:
@@ -186,23 +167,20 @@ def _span_with_zero(values: np.ndarray) -> tuple[float, float]:
 def _draw_maps(figure: SubFigure, maps: MapPanels) -> None:
     """One column for each map and one for the flags; one row for each plane."""
     is_fitted = maps.flags != Flag.NOT_FITTED.value
-    fitted_voxels = np.argwhere(is_fitted)
-    box = tuple(slice(indices.min(), indices.max() + 1) for indices in fitted_voxels.T)
     main_volume = next(iter(maps.volumes.values()))
     # Flagged voxels, such as those of a blood pool, do not choose the planes and the scales, unless most are flagged.
     is_good = maps.flags == 0
     is_typical = is_good if is_good.sum() > is_fitted.sum() / 2 else is_fitted
-    planes = _brightest_planes(np.where(is_typical, main_volume, 0)[box], _axes_to_cut(maps.flags.shape))
-    voxel_size = np.linalg.norm(maps.affine[:3, :3], axis=0)
+    voxel_size = tuple(voxel_sizes(maps.affine))
+    box = box_around(is_fitted, 0)
+    typical = np.nan_to_num(np.where(is_typical, main_volume, 0)[box])
+    planes = brightest_planes(typical, max(np.percentile(typical, 99), 1e-9), box, maps.flags.shape, voxel_size)
     grid = figure.subplots(len(planes), len(maps.volumes) + 1, squeeze=False)
 
     def draw_column(column: np.ndarray, volume: np.ndarray, title: str, **style: Any) -> Colorbar:
-        for axes, (axis, index) in zip(column, planes, strict=True):
-            width, height = np.delete(voxel_size, axis)
-            plane = volume[box].take(index, axis).T
-            shown = axes.imshow(plane, origin="lower", aspect=height / width, interpolation="nearest", **style)
-            axes.set(xticks=[], yticks=[], frame_on=False)
-            axes.yaxis.set_inverted(is_upside_down(maps.affine, axis))
+        for axes, plane in zip(column, planes, strict=True):
+            shown = show(axes, plane.cut(volume), plane.aspect, **style)
+            axes.yaxis.set_inverted(is_upside_down(maps.affine, plane.axis))
         column[0].set_title(_plain(title).replace(" (", "\n("), fontsize=10)
         return figure.colorbar(shown, ax=list(column), location="bottom", shrink=0.85, fraction=0.06, pad=0.02)
 
@@ -212,24 +190,8 @@ def _draw_maps(figure: SubFigure, maps: MapPanels) -> None:
     colours = ListedColormap(list(_FLAG_COLOURS.values()))
     colour_bar = draw_column(grid[:, -1], colour_numbers, "Flags", cmap=colours, vmin=-0.5, vmax=3.5)
     colour_bar.set_ticks(range(len(_FLAG_COLOURS)), labels=list(_FLAG_COLOURS))
-    for axes, (axis, index) in zip(grid[:, 0], planes, strict=True):
-        axes.set_ylabel(f"{'ijk'[axis]} = {box[axis].start + index}")
-
-
-def _axes_to_cut(shape: tuple[int, ...]) -> list[int]:
-    """A 2D image is shown as it is, and a volume in three directions."""
-    return [shape.index(1)] if 1 in shape else [2, 1, 0]
-
-
-def _brightest_planes(volume: np.ndarray, axes: list[int]) -> list[tuple[int, int]]:
-    """Each axis, with the index of the plane across it that holds most of the high values."""
-    volume = np.nan_to_num(volume)
-    brightness = np.clip(volume, 0, max(np.percentile(volume, 99), 1e-9)) ** 2
-    planes = []
-    for axis in axes:
-        within_plane = tuple(other for other in range(3) if other != axis)
-        planes.append((axis, int(brightness.sum(axis=within_plane).argmax())))
-    return planes
+    for axes, plane in zip(grid[:, 0], planes, strict=True):
+        axes.set_ylabel(f"{'ijk'[plane.axis]} = {plane.at}")
 
 
 def _colour_scale(values: np.ndarray) -> dict[str, Any]:

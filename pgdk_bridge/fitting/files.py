@@ -10,26 +10,35 @@ from ..core.acquisition import Acquisition
 from ..core.errors import InputError
 from ..core.files import about
 from ..io.image import DynamicImage
-from ..io.images.regions import read_atlas, read_image_mask
+from ..io.images.regions import names_path, read_atlas, read_image_mask
 from ..io.sidecars.converters import in_bids_words
 from ..io.sidecars.given_timing import with_timing
-from ..io.sidecars.inheritance import read_sidecar
+from ..io.sidecars.inheritance import read_sidecar, sidecar_path
 from ..io.tables.timing import is_json_timing, json_timing, read_timing
 from ..readers.contract import Content
 from ..readers.loading import is_nifti_folder, is_readable, load_image
 from ..readers.other_formats import refuse_known_format
 from ..readers.registry import content_of
-from .data import FitData, FitSource, Roi
+from .data import FitData, Roi
+from .options import FitSource
 from .tables.curves import read_curves
 
 _RESULT_IMAGE = "pet.nii.gz"
 _MOST_COLUMNS_IN_REMARK = 8
 
 
+def files_of(source: FitSource) -> list[Path]:
+    """The files that these options may lead to."""
+    files = [Path(file) for file in (source.path, source.frames, source.mask, source.atlas) if file]
+    if source.path.is_file():
+        files.append(sidecar_path(source.path))
+    if source.atlas:
+        files.append(names_path(source.atlas))
+    return files
+
+
 def read_stored(source: FitSource) -> FitData:
     """The image or the table as it is stored: all frames, on the files' clock, and not yet corrected for decay."""
-    if source.half_life is not None and not 0 < source.half_life < np.inf:
-        raise InputError(f"--half-life must be a positive number of seconds, found {source.half_life}")
     if source.path.is_dir() or is_readable(source.path):
         return _from_image(source)
     refuse_known_format(source.path)

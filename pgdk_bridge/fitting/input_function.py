@@ -46,36 +46,21 @@ class FitInput:
         return replace(self, curve=replace(self.curve, values=data.mean_curve(self.rows)))
 
 
-def read_input(data: FitData, kind: InputKind | None, name: str | None, blood_units: str | None) -> FitInput:
-    """Find the input that the user names.
-
-    Parameters
-    ----------
-    data : FitData
-    kind : InputKind or None
-        What the model needs.
-    name : str or None
-        A mask, labels, columns, a table of the same frames, or blood files with commas between them.
-    blood_units : str or None
-        The unit of a blood file that states none.
-
-    Returns
-    -------
-    FitInput
-    """
+def read_input(data: FitData, kind: InputKind | None, name: str | None) -> FitInput:
+    """The input that `name` gives: a mask, labels, columns, a table of the same frames, or blood files."""
     if kind is None or name is None:
         return FitInput()
     files, column = _files_named(name, data)
     if not files:
-        if blood_units:
+        if data.source.blood_units:
             raise InputError("--blood-units goes with a file of blood samples; a mask or a column has the curves' unit")
         found = _from_region(name, f"--{kind.flag}", data)
     elif kind is InputKind.REFERENCE or column is not None or has_frames(files[0]):
         if len(files) > 1:
             raise InputError(f"--{kind.flag}: takes one table of frames, found {len(files)}")
-        found = _from_own_table(files[0], column, kind, blood_units, data)
+        found = _from_own_table(files[0], column, kind, data)
     else:
-        curve, description = sampled_input(files, kind, blood_units, data)
+        curve, description = sampled_input(files, kind, data)
         doubt = missed_bolus(curve, kind)
         doubts = (f"{name}: {doubt}",) if doubt else ()
         return FitInput(curve=curve, files=tuple(files), description=description, doubts=doubts)
@@ -117,7 +102,7 @@ def _from_region(name: str, flag: str, data: FitData) -> FitInput:
     )
 
 
-def _from_own_table(path: Path, column: str | None, kind: InputKind, given_unit: str | None, data: FitData) -> FitInput:
+def _from_own_table(path: Path, column: str | None, kind: InputKind, data: FitData) -> FitInput:
     """A curve over the same frames, which is taken to be in the same state of decay as the others."""
     table = read_curves(path, frames=data.acquisition.frames)
     with about(path):
@@ -127,7 +112,7 @@ def _from_own_table(path: Path, column: str | None, kind: InputKind, given_unit:
                 f"has the curves {', '.join(table.names[:20])}; name one, as in --{kind.flag} {path}:{table.names[0]}"
             )
         values = table.values[table.names.index(names[0])]
-        unit = agreed_unit(table.unit, given_unit, "--blood-units")
+        unit = agreed_unit(table.unit, data.source.blood_units, "--blood-units")
         if unit and data.unit:
             values = values * unit_factor(unit, data.unit)
         elif unit or data.unit:

@@ -1,65 +1,44 @@
 """The results of a kinetic fit, as volumes and as a table of regions."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..kinetics.common import Flag, Maps, unfitted_map
-from ..kinetics.model import FLAGS, FitProblem, KineticModel, Map, PreparedFit
-from .data import FitData, Roi
-from .input_function import FitInput
+from ..kinetics.common import Flag, unfitted_map
+from ..kinetics.model import FLAGS, Map
+from .fit import Fit
 from .uncertainty import FitUncertainty
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOutcome:
-    """A model's fit of the voxels and of each region's mean curve.
+    """A fit with its uncertainty, the value of --reference or --blood, and the warnings that were given on the way."""
 
-    Attributes
-    ----------
-    model : KineticModel
-    data : FitData
-    fit_input : FitInput
-    problem : FitProblem
-        What the model was given.
-    prepared : PreparedFit
-        What it made of that.
-    rows : ndarray of int
-        The rows of `data.curves` that were fitted.
-    voxel_maps : dict of str to ndarray, or None
-        The results for `rows`. None for a table.
-    regions : list of Roi
-    region_curves : ndarray, shape (n_regions, n_frames)
-    region_maps : dict of str to ndarray
-        The results for `region_curves`.
-    uncertainty : FitUncertainty
-    settings : mapping
-        The input's name and the model's settings, for the record.
-    warnings : tuple of str
-        Those that were given on the way.
-    """
-
-    model: KineticModel
-    data: FitData
-    fit_input: FitInput
-    problem: FitProblem
-    prepared: PreparedFit
-    rows: np.ndarray
-    voxel_maps: Maps | None
-    regions: list[Roi]
-    region_curves: np.ndarray
-    region_maps: Maps
+    fit: Fit
     uncertainty: FitUncertainty
-    settings: Mapping[str, Any]
-    warnings: tuple[str, ...] = ()
+    input_name: str | None
+    warnings: tuple[str, ...]
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What the fit takes for the facts that nothing states."""
+        known, blood = self.fit.data.acquisition, self.fit.input.curve
+        assumed = []
+        if known.injection_time is None:
+            assumed.append("The injection is taken to be at time 0 of the frames; if it was not, give --injection-time")
+        if known.is_decay_corrected and known.decay_time is None and not known.is_corrected_to_injection:
+            assumed.append("Decay is taken to be corrected to time 0 of the frames")
+        if blood is not None and blood.is_sampled:
+            assumed.append("The blood samples are taken to be corrected for decay to time 0 of the frames")
+        return assumed
 
     @property
     def remarks(self) -> list[str]:
         """Lines for the terminal: what was left out or assumed, which input was used, and what the model settled."""
-        input_line = [f"Input: {self.fit_input.description}"] if self.fit_input.description else []
-        return [*self.data.remarks, *self.data.assumptions, *input_line, *self.prepared.remarks]
+        fit = self.fit
+        input_line = [f"Input: {fit.input.description}"] if fit.input.description else []
+        return [*fit.data.remarks, *self.assumptions, *input_line, *fit.prepared.remarks]
 
     @property
     def notes(self) -> list[str]:
@@ -76,8 +55,8 @@ class FitOutcome:
     def maps(self) -> dict[str, Map]:
         """The title and the unit of each map that was made, with the flags last."""
         maps = {}
-        for name, described in self.model.maps.items():
-            if name in self.region_maps:
+        for name, described in self.fit.maps.items():
+            if name in self.fit.region_maps:
                 maps[name] = described
             if name in self.uncertainty.region_sd:
                 maps[f"{name}_sd"] = Map(f"{described.title}, SD of replicates", described.unit)
@@ -85,47 +64,46 @@ class FitOutcome:
 
     def note(self, name: str) -> str | None:
         """What a reader of the map `name` must know about its uncertainty."""
-        is_spread = name.endswith("_sd") and name not in self.model.maps
+        is_spread = name.endswith("_sd") and name not in self.fit.maps
         if is_spread:
             return self.uncertainty.sd_note
         return self.uncertainty.se_note if name.endswith("_se") else None
 
     def unit(self, name: str) -> str:
         """The unit of the map `name`."""
-        return self.maps[name].unit or self.data.unit or "unknown"
+        return self.maps[name].unit or self.fit.data.unit or "unknown"
 
     def volume(self, name: str) -> np.ndarray:
         """The map `name` on the image's grid, of shape (x, y, z)."""
-        assert self.data.image is not None and self.voxel_maps is not None
-        volume = unfitted_map(name, (len(self.data.curves),))
-        is_of_model = name in self.voxel_maps
-        volume[self.rows] = (
-            self.voxel_maps[name] if is_of_model else self.uncertainty.voxel_sd[name.removesuffix("_sd")]
-        )
-        return volume.reshape(self.data.image.data.shape[:3])
+        fit = self.fit
+        assert fit.data.image is not None
+        spreads = {f"{parameter}_sd": values for parameter, values in self.uncertainty.voxel_sd.items()}
+        volume = unfitted_map(name, (len(fit.data.curves),))
+        volume[fit.rows] = (spreads | fit.voxel_maps)[name]
+        return volume.reshape(fit.data.image.data.shape[:3])
 
     def region_columns(self) -> dict[str, Any]:
         """The columns of regions.tsv, by title."""
-        columns: dict[str, Any] = {"region": [region.name for region in self.regions]}
+        columns: dict[str, Any] = {"region": [region.name for region in self.fit.regions]}
         for name in self.maps:
-            if name in self.region_maps:
-                columns[name] = self.region_maps[name]
+            if name in self.fit.region_maps:
+                columns[name] = self.fit.region_maps[name]
             if name in self.uncertainty.region_sd:
                 columns[f"{name}_sd"] = self.uncertainty.region_sd[name]
             if name in self.uncertainty.osem:
                 columns[f"{name}_osem"] = self.uncertainty.osem[name]
-        if self.voxel_maps is not None:
-            main_map = self.model.main_map
+        if self.fit.data.image is not None:
+            main_map = self.fit.main_map
             values = self.volume(main_map).reshape(-1)
             flags = self.volume("flags").reshape(-1)
-            columns["voxels"] = [len(region.rows) for region in self.regions]
-            columns["voxels_flagged"] = [np.count_nonzero(flags[region.rows]) for region in self.regions]
-            columns[f"{main_map}_voxel_median"] = [_finite_median(values[region.rows]) for region in self.regions]
+            columns["voxels"] = [len(region.rows) for region in self.fit.regions]
+            columns["voxels_flagged"] = [np.count_nonzero(flags[region.rows]) for region in self.fit.regions]
+            columns[f"{main_map}_voxel_median"] = [_finite_median(values[region.rows]) for region in self.fit.regions]
         return columns
 
     def flag_counts(self) -> dict[str, int]:
         """The number of voxels, or of a table's curves, and how many of them have each flag."""
-        flags = (self.voxel_maps or self.region_maps)["flags"]
+        flags = self.fit.flags
         counts = {"curves": len(flags)}
         for flag in Flag:
             counts[str(flag.name).lower()] = int(np.count_nonzero(flags & flag))

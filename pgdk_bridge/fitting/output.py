@@ -2,9 +2,9 @@
 
 import csv
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,25 +20,21 @@ from ..io.image import write_volume
 from ..io.tables.table import inert
 from ..io.text import read_json
 from ..kinetics.model import InputKind
-from .figure import InputPanel, MapPanels, RegionPanel, fit_figure
+from .figure import MapPanels, RegionPanel, fit_figure
+from .fit import Fit
 from .outcome import FitOutcome
+from .uncertainty import FitUncertainty
 
 FORMAT_VERSION = 1
 _FILES_OF_EVERY_FIT = ("fit.json", "fit.png", "regions.tsv", "fitted_curves.tsv")
-_INPUT_TITLES = {InputKind.REFERENCE: "Reference region", InputKind.BLOOD: "Blood", InputKind.PLASMA: "Input"}
+_INPUT_TITLES: dict[InputKind | None, str] = {InputKind.REFERENCE: "Reference region", InputKind.BLOOD: "Blood"}
 
 
 @dataclass(frozen=True)
 class FitFolder:
     """The output folder of a fit. Only what an earlier fit wrote there is ever replaced or removed.
 
-    Attributes
-    ----------
-    path : Path
-    overwrite : bool
-        Whether an earlier fit may be replaced.
-    inputs : list of Path
-        The files that this fit reads, which stay even if an earlier fit wrote them.
+    That needs `overwrite`. The `inputs`, which this fit reads, stay even if an earlier fit wrote them.
     """
 
     path: Path
@@ -52,7 +48,7 @@ class FitFolder:
 
     def write(self, outcome: FitOutcome) -> None:
         """Write the maps, the tables, the record and the picture, in place of any earlier fit."""
-        image = outcome.data.image
+        image = outcome.fit.data.image
         volumes = {} if image is None else {name: outcome.volume(name) for name in outcome.maps}
         self.check(maps=volumes)
         outdated = [name for name in self._earlier_files() if not is_among(self.path / name, self.inputs)]
@@ -62,7 +58,7 @@ class FitFolder:
                 write_volume(stage / f"{name}.nii.gz", volume, image.affine, space=image.space, forms=image.forms)
                 _write_json(stage / f"{name}.json", _sidecar(outcome, name))
             _write_table(stage / "regions.tsv", outcome.region_columns().items())
-            _write_table(stage / "fitted_curves.tsv", _curve_columns(outcome))
+            _write_table(stage / "fitted_curves.tsv", _curve_columns(outcome.fit))
             _write_json(stage / "fit.json", _record(outcome) | {"files": _file_names(volumes)})
             _picture(outcome, volumes).savefig(stage / "fit.png", dpi=100)
 
@@ -82,8 +78,8 @@ def _file_names(maps: Iterable[str]) -> list[str]:
 
 
 def _sidecar(outcome: FitOutcome, name: str) -> dict[str, Any]:
-    described = replace(outcome.data.acquisition.history(), unit=outcome.unit(name))
-    sidecar = {"Description": outcome.maps[name].title, "ModelName": outcome.model.title, **described.to_bids()}
+    described = replace(outcome.fit.data.acquisition.history(), unit=outcome.unit(name))
+    sidecar = {"Description": outcome.maps[name].title, "ModelName": outcome.fit.model.title, **described.to_bids()}
     if note := outcome.note(name):
         sidecar["Comments"] = note
     return sidecar
@@ -96,97 +92,86 @@ def cell_text(value: Any, digits: int) -> str:
     return str(value)
 
 
-def _curve_columns(outcome: FitOutcome) -> list[tuple[str, np.ndarray]]:
+def _curve_columns(fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
     """Each region's measured and fitted curve, with times on the files' clock."""
-    data = outcome.data
-    columns = [
-        ("frame_start", data.frames.start + data.injection_time),
-        ("frame_end", data.frames.end + data.injection_time),
-    ]
-    for index, region in enumerate(outcome.regions):
-        columns.append((region.name, outcome.region_curves[index]))
-        if "fitted" in outcome.region_maps:
-            columns.append((f"{region.name}_fitted", outcome.region_maps["fitted"][index]))
-    return columns
+    yield "frame_start", fit.data.frames.start + fit.data.injection_time
+    yield "frame_end", fit.data.frames.end + fit.data.injection_time
+    for index, region in enumerate(fit.regions):
+        yield region.name, fit.region_curves[index]
+        if "fitted" in fit.region_maps:
+            yield f"{region.name}_fitted", fit.region_maps["fitted"][index]
 
 
 def _picture(outcome: FitOutcome, volumes: dict[str, np.ndarray]) -> Figure:
-    model = outcome.model
-    model_input = outcome.problem.input
-    input_panel = None
-    if model.input is not None and model_input is not None:
-        input_panel = InputPanel(_INPUT_TITLES[model.input], model_input.times, model_input.values)
-    line_plot = outcome.prepared.line_plot
-    region_panel = RegionPanel(
-        title=f"{model.title}: {model.maps[model.main_map].title.lower()}",
-        labels=_region_labels(outcome),
-        measured=outcome.region_curves,
-        fitted=outcome.region_maps.get("fitted"),
-        line_plot=line_plot(outcome.region_curves) if line_plot else None,
-        window=outcome.prepared.window,
+    fit = outcome.fit
+    image, line_plot = fit.data.image, fit.prepared.line_plot
+    regions = RegionPanel(
+        title=f"{fit.model.title}: {fit.maps[fit.main_map].title.lower()}",
+        labels=_region_labels(fit, outcome.uncertainty),
+        measured=fit.region_curves,
+        fitted=fit.region_maps.get("fitted"),
+        line_plot=line_plot(fit.region_curves) if line_plot else None,
+        window=fit.prepared.window,
     )
     return fit_figure(
-        maps=_map_panels(outcome, volumes),
-        model_input=input_panel,
-        regions=region_panel,
-        frames=outcome.data.frames,
-        unit=outcome.data.unit or "activity",
+        maps=None if image is None else MapPanels(_shown_maps(outcome, volumes), volumes["flags"], image.affine),
+        model_input=fit.input.curve,
+        input_title=_INPUT_TITLES.get(fit.model.input, "Input"),
+        regions=regions,
+        frames=fit.data.frames,
+        unit=fit.data.unit or "activity",
     )
 
 
-def _map_panels(outcome: FitOutcome, volumes: dict[str, np.ndarray]) -> MapPanels | None:
-    if outcome.data.image is None:
-        return None
-    main_map = outcome.model.main_map
-    parameters = [name for name in volumes if name in outcome.model.maps or name == f"{main_map}_sd"]
+def _shown_maps(outcome: FitOutcome, volumes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The first three maps and "fit_se", by title, without the standard errors that do not hold."""
+    parameters = [name for name in volumes if name in outcome.fit.maps or name == f"{outcome.fit.main_map}_sd"]
     if outcome.uncertainty.se_note or outcome.uncertainty.n_replicates:
         parameters = [name for name in parameters if name == "fit_se" or not name.endswith("_se")]
     shown = {}
     for index, name in enumerate(parameters):
         if index < 3 or name == "fit_se":
-            title = outcome.maps[name].title
-            if outcome.unit(name) != "1":
-                title += f" ({outcome.unit(name)})"
-            shown[title] = volumes[name]
-    return MapPanels(shown, volumes["flags"], outcome.data.image.affine)
+            title, unit = outcome.maps[name].title, outcome.unit(name)
+            shown[title if unit == "1" else f"{title} ({unit})"] = volumes[name]
+    return shown
 
 
-def _region_labels(outcome: FitOutcome) -> list[str]:
+def _region_labels(fit: Fit, uncertainty: FitUncertainty) -> list[str]:
     """Each region's name and main parameter, with its spread over replicates, or else a standard error that holds."""
-    main_map = outcome.model.main_map
-    values = outcome.region_maps[main_map]
-    errors = outcome.uncertainty.region_sd.get(main_map)
-    if errors is None and not outcome.uncertainty.se_note:
-        errors = outcome.region_maps.get(f"{main_map}_se")
-    labels = [f"{region.name}: {value:.3g}" for region, value in zip(outcome.regions, values, strict=True)]
+    values = fit.region_maps[fit.main_map]
+    errors = uncertainty.region_sd.get(fit.main_map)
+    if errors is None and not uncertainty.se_note:
+        errors = fit.region_maps.get(f"{fit.main_map}_se")
+    labels = [f"{region.name}: {value:.3g}" for region, value in zip(fit.regions, values, strict=True)]
     if errors is None:
         return labels
     return [f"{label} \u00b1 {error:.2g}" for label, error in zip(labels, errors, strict=True)]
 
 
 def _record(outcome: FitOutcome) -> dict[str, Any]:
-    weights = outcome.problem.weights
-    known = outcome.data.acquisition
+    fit = outcome.fit
+    known = fit.data.acquisition
     return {
         "format_version": FORMAT_VERSION,
         "software": f"pgdk-bridge {VERSION}",
-        "model": outcome.model.title,
-        "options": asdict(outcome.data.source),
-        **outcome.settings,
-        "input": outcome.fit_input.description or None,
+        "model": fit.model.title,
+        "options": dict(fit.data.source),
+        **({} if fit.model.input is None else {fit.model.input.flag: outcome.input_name}),
+        **fit.prepared.settings,
+        "input": fit.input.description or None,
         "decay": "corrected before the fit" if known.is_decay_corrected else "corrected by the fit",
         "half_life": known.half_life,
         "injection_time": known.injection_time,
         "acquisition": known.to_bids(),
-        "assumptions": outcome.data.assumptions,
+        "assumptions": outcome.assumptions,
         "replicates": outcome.uncertainty.n_replicates,
         "osem_settings": dict(outcome.uncertainty.osem_settings) or None,
         "notes": outcome.notes,
         "warnings": outcome.warnings,
         "units": {name: outcome.unit(name) for name in outcome.maps},
         "counts": outcome.flag_counts(),
-        "frames_from_injection": timing_keys(outcome.data.frames),
-        "frame_weights": (weights / weights.max()).tolist(),
+        "frames_from_injection": timing_keys(fit.data.frames),
+        "frame_weights": (fit.problem.weights / fit.problem.weights.max()).tolist(),
     }
 
 

@@ -21,19 +21,7 @@ _LATEST_ARRIVAL_S = 180
 
 
 def check_length(frames: Frames, model: KineticModel) -> list[str]:
-    """Refuse times that cannot be seconds.
-
-    Parameters
-    ----------
-    frames : Frames
-        All frames of the input, in seconds on its own clock.
-    model : KineticModel
-
-    Returns
-    -------
-    list of str
-        The doubt about a length that is only unusual, if there is one.
-    """
+    """Refuse stored times that cannot be seconds, and return the doubt about a length that is only unusual."""
     recorded = frames.duration.sum()
     if recorded > _LONGEST_USUAL_SCAN_S:
         message = (
@@ -64,19 +52,7 @@ def check_length(frames: Frames, model: KineticModel) -> list[str]:
 
 
 def timing_doubts(problem: FitProblem, model: KineticModel) -> list[str]:
-    """Compare the curves with their times.
-
-    Parameters
-    ----------
-    problem : FitProblem
-        The curves, with times from the injection.
-    model : KineticModel
-
-    Returns
-    -------
-    list of str
-        One sentence per doubt.
-    """
+    """The doubts that come from comparing the curves with their times from the injection."""
     frames = problem.frames
     doubts = [_gap_after_every_frame(frames)]
     groups = _group_means(problem.curves, frames)

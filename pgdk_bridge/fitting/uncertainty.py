@@ -12,10 +12,10 @@ from ..core.errors import InputError, muted_warnings, warn
 from ..core.progress import listening, start_task
 from ..io.image import read_volume
 from ..kinetics.common import Maps
-from ..kinetics.model import KineticModel
-from .data import FitData, Roi
+from ..kinetics.model import PreparedFit
+from .data import FitData
+from .fit import Fit
 from .input_function import FitInput
-from .steps import fit_curves, mean_curves, pose_problem
 
 _KERNEL_METHOD = re.compile(r"pgd|kernel|\bh?kem\b|hypr|denois", re.IGNORECASE)
 
@@ -49,79 +49,48 @@ class FitUncertainty:
     se_note: str | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Refit:
-    """A fit that was made, and can be repeated on another image of the same scan with the same voxels and regions."""
-
-    model: KineticModel
-    options: Any
-    data: FitData
-    fit_input: FitInput
-    rows: np.ndarray
-    regions: list[Roi]
-
-    def of_replicate(self, path: Path) -> tuple[Maps, Maps]:
-        """The maps of the voxels and of the regions. The input, and what all curves share, are found anew."""
-        data = self._with_image(path)
-        problem = pose_problem(data, self.fit_input.taken_from(data), self.rows)
-        prepared = self.model.prepare(problem, self.options)
-        voxel_maps = fit_curves(self.model, prepared.fit_voxels or prepared.fit, problem.curves)
-        return voxel_maps, fit_curves(self.model, prepared.fit, mean_curves(data, self.regions))
-
-    def of_regions(self, path: Path) -> tuple[Maps, Mapping[str, Any]]:
-        """The maps of the regions, and the model's settings.
-
-        What all curves share, such as k2', comes from the regions' means if it can: OSEM's noisy voxels would bias it.
-        """
-        data = self._with_image(path)
-        curves = mean_curves(data, self.regions)
-        of_voxels = pose_problem(data, self.fit_input.taken_from(data), self.rows)
-        is_in_input = np.array([np.isin(region.rows, self.fit_input.rows).all() for region in self.regions])
-        of_regions = replace(of_voxels, curves=curves, is_in_input=is_in_input, voxels=None)
-        try:
-            prepared = self.model.prepare(of_regions, self.options)
-        except InputError:
-            prepared = self.model.prepare(of_voxels, self.options)
-        return fit_curves(self.model, prepared.fit, curves), prepared.settings
-
-    def _with_image(self, path: Path) -> FitData:
-        assert self.data.image is not None
-        values, affine = read_volume(path)
-        if values.shape != self.data.image.data.shape or not np.allclose(affine, self.data.image.affine, atol=1e-3):
-            raise InputError("its grid or its frames are not those of pet.nii.gz")
-        if self.data.image.stored_order is not None:
-            values = values[..., self.data.image.stored_order]
-        return replace(self.data, curves=self.data.as_fitted(values.reshape(-1, values.shape[-1])))
-
-
-def assess(refit: Refit, map_names: list[str]) -> FitUncertainty:
-    """Fit the replicates and the OSEM image that lie beside a result's image.
-
-    Parameters
-    ----------
-    refit : Refit
-    map_names : list of str
-        The maps that the fit gave.
-
-    Returns
-    -------
-    FitUncertainty
-    """
-    data = refit.data
-    parameters = [name for name in map_names if name in refit.model.maps and not name.endswith("_se")]
-    found = _spread(refit, parameters)
-    if not _shares_noise(data):
+def assess(fit: Fit) -> FitUncertainty:
+    """Repeat the fit on the replicates and on the OSEM image that lie beside a result's image."""
+    parameters = [name for name in fit.region_maps if name in fit.maps and not name.endswith("_se")]
+    found = _spread(fit, parameters)
+    if not _shares_noise(fit.data):
         return found
 
-    if data.result_folder is not None and (osem_path := data.result_folder / "osem.nii.gz").is_file():
+    folder = fit.data.result_folder
+    if folder is not None and (osem_path := folder / "osem.nii.gz").is_file():
         try:
             with muted_warnings():
-                maps, settings = refit.of_regions(osem_path)
-            found = replace(found, osem={name: maps[name] for name in parameters}, osem_settings=settings)
+                osem = _of_other_image(fit, osem_path)
+                prepared = _prepared_on_regions(osem)
+                maps = fit.results(prepared.fit, osem.region_curves)
+            found = replace(found, osem={name: maps[name] for name in parameters}, osem_settings=prepared.settings)
         except InputError as error:
             warn(f"{osem_path}: cannot be fitted for comparison: {error}")
-    errors = [name for name in map_names if name.endswith("_se") and name != "fit_se"]
+    errors = [name for name in fit.region_maps if name.endswith("_se") and name != "fit_se"]
     return replace(found, se_note=_se_note(errors, found)) if errors else found
+
+
+def _of_other_image(fit: Fit, path: Path) -> Fit:
+    """The same voxels in another image of the scan. An input from a region, and shared parameters, are found anew."""
+    image = fit.data.image
+    assert image is not None
+    values, affine = read_volume(path)
+    if values.shape != image.data.shape or not np.allclose(affine, image.affine, atol=1e-3):
+        raise InputError("its grid or its frames are not those of pet.nii.gz")
+    if image.stored_order is not None:
+        values = values[..., image.stored_order]
+    data = replace(fit.data, curves=fit.data.as_fitted(values.reshape(-1, values.shape[-1])))
+    return replace(fit, data=data, input=fit.input.taken_from(data))
+
+
+def _prepared_on_regions(fit: Fit) -> PreparedFit:
+    """Shared parameters, such as k2', come from the regions' means if they can: OSEM's noisy voxels would bias them."""
+    is_in_input = np.array([np.isin(region.rows, fit.input.rows).all() for region in fit.regions])
+    of_regions = replace(fit.problem, curves=fit.region_curves, is_in_input=is_in_input, voxels=None)
+    try:
+        return fit.model.prepare(of_regions, fit.options)
+    except InputError:
+        return fit.prepared
 
 
 def _shares_noise(data: FitData) -> bool:
@@ -157,19 +126,20 @@ def _replicate_files(data: FitData) -> list[Path]:
     return files
 
 
-def _spread(refit: Refit, parameters: list[str]) -> FitUncertainty:
+def _spread(fit: Fit, parameters: list[str]) -> FitUncertainty:
     """Fit one replicate at a time, so that memory does not grow with their number."""
-    files = _replicate_files(refit.data)
+    files = _replicate_files(fit.data)
     if not files:
         return FitUncertainty()
-    voxels = {name: _RunningSpread(len(refit.rows)) for name in parameters}
-    regions = {name: _RunningSpread(len(refit.regions)) for name in parameters}
+    voxels = {name: _RunningSpread(len(fit.rows)) for name in parameters}
+    regions = {name: _RunningSpread(len(fit.regions)) for name in parameters}
     n_fitted = 0
     advance = start_task("Fitting replicates", len(files))
     for file in files:
         try:
             with muted_warnings(), listening(None):
-                voxel_maps, region_maps = refit.of_replicate(file)
+                replicate = _of_other_image(fit, file)
+                voxel_maps, region_maps = replicate.voxel_maps, replicate.region_maps
         except InputError as error:
             warn(f"{file}: is left out of the standard deviation: {str(error).removeprefix(f'{file}: ')}")
         else:
@@ -185,7 +155,7 @@ def _spread(refit: Refit, parameters: list[str]) -> FitUncertainty:
         n_replicates=n_fitted,
         voxel_sd={name: spread.standard_deviation() for name, spread in voxels.items()},
         region_sd={name: spread.standard_deviation() for name, spread in regions.items()},
-        sd_note=_sd_note(n_fitted, refit.fit_input),
+        sd_note=_sd_note(n_fitted, fit.input),
     )
 
 

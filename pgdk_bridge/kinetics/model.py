@@ -5,7 +5,7 @@ table, finds the input and the regions, and writes the maps, the tables and the 
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -215,12 +215,3 @@ class KineticModel:
         for name in self.maps:
             if not name.isidentifier() or name in ("fit", "fitted", "flags", "region", "voxels"):
                 raise ValueError(f"{self.title} cannot have a map called {name!r}")
-
-    @property
-    def main_map(self) -> str:
-        """The name of the main parameter."""
-        return next(iter(self.maps))
-
-    def narrowed_to(self, prepared: PreparedFit) -> "KineticModel":
-        """This model, with only the maps that `prepared` says it gives."""
-        return self if prepared.maps is None else replace(self, maps=prepared.maps)

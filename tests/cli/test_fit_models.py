@@ -135,6 +135,22 @@ def test_assumptions_and_the_images_history_reach_the_outputs(pgdk):
         assert written["Corrections"]["Scatter"] == "none" != written["AttenuationCorrection"]
 
 
+def test_the_decay_time_that_is_assumed_for_blood_is_stated(pgdk):
+    write_image(REFERENCE, TRAPPING, ImageDecayCorrectionTime=0)
+    done = fit(pgdk, "patlak", *BLOOD, "--t-star", 1800, "--decay-corrected")
+    record = json.loads(Path("out/fit.json").read_text())
+    (assumed,) = record["assumptions"]
+    assert "blood samples are taken to be corrected for decay to time 0" in assumed and assumed in done.out
+    assert record["options"]["blood_units"] == "kBq/mL"
+
+
+def test_the_placeholder_of_an_uncorrected_image_is_no_decay_time(pgdk):
+    facts = {"ImageDecayCorrected": False, "ImageDecayCorrectionTime": 0, "InjectionStart": -3000}
+    write_image([2.5], [10], pb.Frames([0], [600]), **facts, **DOSE)
+    done = pgdk("fit", "suv", "pet.nii", "--decay-corrected", "--half-life", 6000, "-o", "out")
+    assert done.code == 2 and "needs the time to which decay is corrected" in done.err
+
+
 def test_suvr_weights_frames_by_their_share_of_the_window_and_needs_no_dose(pgdk):
     write_image([9, 2, 2, 9], [np.nan, 3, 6, 9], pb.Frames.parse("4x600"))
     done = fit(pgdk, "suv", "--atlas", "atlas.nii", "--reference", 1, "--start", 900, "--end", 1800)
@@ -158,6 +174,7 @@ def test_suv_notices_a_weight_in_grams(pgdk):
         (("patlak", *BLOOD, "--t-star", 1800), {"Units": "counts"}, "cannot convert kBq/mL to counts"),
         (("patlak", *BLOOD, "--t-star", 1800, "--glucose", 5), {}, "needs both --glucose"),
         (("patlak", *BLOOD, "--t-star", 1800, "--glucose", 90, "--lumped-constant", 1), {}, "90 mg/dL is 5 mmol/L"),
+        (("suv", "--half-life", 0), DOSE, "half_life is '0.0', but it must be greater than 0"),
         (("suv",), DOSE, "give the window with --start"),
         (("suv", "--start", 5000, "--end", 6000), DOSE, "does not lie within the scan"),
         (("suv", "--start", 3000), {}, "needs the injected dose"),

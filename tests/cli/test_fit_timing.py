@@ -8,8 +8,8 @@ from fit_inputs import BINDING, BY_LABEL, image, regions, table
 from kinetic_truth import FAST_FRAMES, SLOW_FRAMES, bolus, flow_curve, frame_means
 
 import pgdk_bridge as pb
-from pgdk_bridge.fitting.data import FitSource
 from pgdk_bridge.fitting.files import read_stored
+from pgdk_bridge.fitting.options import FitSource
 from pgdk_bridge.fitting.tables.curves import read_curves
 from pgdk_bridge.fitting.timing_checks import check_length, timing_doubts
 from pgdk_bridge.io.image import write_nifti

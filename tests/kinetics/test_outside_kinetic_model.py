@@ -2,6 +2,7 @@
 
 import csv
 import json
+from importlib import import_module
 from pathlib import Path
 
 import nibabel as nib
@@ -10,6 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import pgdk_bridge as pb
+from pgdk_bridge import plugins
 from pgdk_bridge.io.image import DynamicImage, write_nifti
 
 GROUP = "pgdk_bridge.kinetic_models"
@@ -17,8 +19,7 @@ WASHOUT = """
     import numpy as np
     from pydantic import Field
 
-    from pgdk_bridge.core.options import Options
-    from pgdk_bridge.kinetics.model import InputKind, KineticModel, Map, PreparedFit
+    from pgdk_bridge.plugins import InputKind, KineticModel, Map, Options, PreparedFit
 
     class WashoutOptions(Options):
         fit_from: float = Field(description="Fit the frames that start at this time or later, in seconds.", ge=0)
@@ -109,6 +110,21 @@ def test_on_a_table_with_a_reference(pgdk, install_part):
     assert regions("relative_rate") == pytest.approx({"medium": 2.5, "fast": 5.5}, rel=1e-5)
     assert fit_table(pgdk, "--fit-from", 0, "--overwrite").code == 0
     assert regions("rate")["slow"] < 0
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("core.options", "Options option"),
+        ("io.image", "DynamicImage"),
+        ("kinetics.model", "FitProblem InputKind KineticModel LinePlot Map PreparedFit"),
+        ("operators.providers.interface", "Provider"),
+        ("recon.methods.contract", "MethodOptions"),
+    ],
+)
+def test_the_imports_that_0_2_0_showed_to_plug_ins_give_the_same_objects(module, names):
+    for name in names.split():
+        assert getattr(import_module(f"pgdk_bridge.{module}"), name) is getattr(plugins, name)
 
 
 def test_a_model_that_takes_no_input_has_no_flag_for_one(pgdk, install_part):

@@ -49,19 +49,7 @@ _PATTERNS = (
 
 @dataclass(frozen=True)
 class Samples:
-    """One column of a blood file, without its empty cells.
-
-    Attributes
-    ----------
-    times
-        In seconds, of shape (n,), in the file's order.
-    values
-        In `unit`, of shape (n,). A fraction lies between 0 and 1.
-    unit
-        The unit of activity, or None if the file states none.
-    title
-        The column's title.
-    """
+    """The column `title` without its empty cells: `values` in `unit`, or fractions, at `times` in seconds."""
 
     times: np.ndarray
     values: np.ndarray
@@ -79,19 +67,9 @@ class Recording:
 
 
 def read_recording(path: PathName, *, time_unit: str | None = None) -> Recording:
-    """Read a blood file.
+    """Read a PET-BIDS blood file, or any table of time and blood. `time_unit` is for a table that states none.
 
-    Parameters
-    ----------
-    path
-        A PET-BIDS blood file, whose sidecar may be inherited, or any table of time and blood.
-    time_unit
-        "ms", "s", "min" or "h", for a table that states none.
-
-    Returns
-    -------
-    Recording
-        A column that says neither blood nor plasma is kept only if it is the one column of activity.
+    A column that says neither blood nor plasma is kept only if it is the one column of activity.
     """
     table, shared_unit = read_activity_table(path)
     sidecar = read_sidecar(Path(path))

@@ -30,22 +30,9 @@ _STATISTIC_ALONE = frozenset(["unc", "uncertainty", "sd", "std", "stdv", "stdev"
 
 @dataclass(frozen=True)
 class CurveTable:
-    """Time-activity curves.
+    """Time-activity curves: `values` (n_curves, n_frames), with NaN for missing cells, in `unit` if that is stated.
 
-    Attributes
-    ----------
-    names
-        The name of each curve.
-    values
-        The activity in `unit`, of shape (n_curves, n_frames). Missing cells are NaN.
-    frames
-        The timing, in seconds.
-    unit
-        The unit of activity, or None if the file states none.
-    table
-        The whole table, for its other columns, with one row per frame.
-    left_out
-        The titles of the columns of numbers that are taken for neither times nor curves.
+    `table` has all columns, with a row per frame. `left_out` titles those of numbers that are neither times nor curves.
     """
 
     names: tuple[str, ...]
@@ -57,22 +44,10 @@ class CurveTable:
 
 
 def read_curves(path: PathName, *, frames: Frames | None = None, time_unit: str | None = None) -> CurveTable:
-    """Read time-activity curves.
+    """Read a TSV, CSV, PMOD .tac or Turku .dft table with a row per frame, or one with a row per region and frame.
 
-    Parameters
-    ----------
-    path
-        A TSV, CSV, PMOD .tac or Turku .dft table with one row per frame, or a table with one row per region and
-        frame, such as PMOD's .voistat.
-    frames
-        The timing, which a table with one time per row needs. The table's own times must agree with it.
-    time_unit
-        "ms", "s", "min" or "h", for a table that states none.
-
-    Returns
-    -------
-    CurveTable
-        All curves are converted to the first unit of activity that the file states.
+    A table with one time per row needs `frames`, and its own times must agree with them. `time_unit` is for a table
+    that states none. All curves are converted to the first unit of activity that the file states.
     """
     table, unit = read_activity_table(path)
     with about(path):

@@ -1,0 +1,32 @@
+"""The options of `pgdk fit` that all models share."""
+
+from pathlib import Path
+
+from pydantic import Field
+
+from ..core.options import Options, option
+
+
+class FitSource(Options):
+    """The image or the table at `path`, and how to read it."""
+
+    path: Path
+    blood_units: str | None = option("The unit of a blood file that states none, such as kBq/mL.")
+    mask: Path | None = option("The voxels to fit. Default: the atlas, or else all with activity.")
+    atlas: Path | None = option("A NIfTI of labels, for the table of regions and to name the input.")
+    frames: str | None = option("Frame timing: count x seconds (12x10,3x20), or a timing file.", "SPEC|FILE")
+    time_unit: str | None = option("The unit of time in a table that states none.", "s|min")
+    until: float | None = option("Fit only the frames that end by this time, in seconds.", "S")
+    skip_frames: str | None = option("Frames to leave out, counted from 0, as in 3,7-9.", "LIST")
+    series: str | None = option("Which of several DICOM series: its number, or part of its description.")
+    units: str | None = option("The unit of activity where INPUT states none, such as Bq/mL.")
+    decay_corrected: bool | None = Field(
+        None,
+        description="Needed where INPUT does not say, as in most tables.",
+        json_schema_extra={"flag": "--decay-corrected/--not-decay-corrected"},
+    )
+    half_life: float | None = option("In seconds. Default: from INPUT's half-life or nuclide.", "S", gt=0)
+    injection_time: str | None = option("On the frames' clock, or the time of day. Default: INPUT's.", "S|HH:MM:SS")
+    weights: str = Field(
+        "duration", description="Frame weights: duration (default), uniform, counts, or a column of the table."
+    )
