@@ -16,8 +16,8 @@ import numpy as np
 
 from pgdk_bridge import Frames
 from pgdk_bridge.scanners.inveon import write
-from pgdk_bridge.scanners.inveon.assumptions import Assumptions
 from pgdk_bridge.scanners.inveon.files import open_file
+from pgdk_bridge.scanners.inveon.options import Assumptions
 from pgdk_bridge.scanners.inveon.packets import TICKS_PER_SECOND, PacketStream
 
 SECONDS_PER_PIECE, PACKETS_PER_PIECE = 50, 1_000_000  # a quarter are time tags, at random places
@@ -42,7 +42,7 @@ def measure(path):
     jobs = {
         "decoding": lambda: sum(len(chunk.tick) for chunk in PacketStream(path)),
         "decoding, binning and sorting": lambda: sum(
-            len(prompts.keys) for prompts, _ in file.framed(frames, file.layout())
+            len(prompts.keys) for prompts, _ in file.framed(frames, file.layout)
         ),
     }
     print(f"{file.n_packets / 1e6:.0f} million packets")

@@ -12,9 +12,9 @@ import numpy as np
 
 import pgdk_bridge as pb
 from pgdk_bridge.io.image import read_nifti, read_volume
-from pgdk_bridge.scanners.inveon.assumptions import Assumptions
 from pgdk_bridge.scanners.inveon.files import open_file
 from pgdk_bridge.scanners.inveon.geometry import scanner_to_world
+from pgdk_bridge.scanners.inveon.options import Assumptions
 from pgdk_bridge.simulate.inveon import scores
 from pgdk_bridge.simulate.inveon.phantoms import mouse
 

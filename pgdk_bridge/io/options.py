@@ -57,10 +57,6 @@ class RawDataOptions(ScanOptions):
         "Change what is assumed about a scanner's files, as in flip=x,bone_slope=0.5.", "NAME=VALUE,..."
     )
 
-    def refuse_others(self, path: Path, what: str, *allowed: str) -> None:
-        """Refuse every option that has a value and is not `allowed`, since the file is `what`, such as "an image"."""
-        refuse_options(path, what, self.given(), allowed=allowed)
-
 
 class RingScannerOptions(RawDataOptions):
     """What the scanners with sinograms take besides."""

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..io.options import refuse_options
 from ..scanners.inveon.header import COUNT_KINDS, IMAGE_KINDS, is_inveon, read_header
-from ..scanners.inveon.options import InveonOptions
+from ..scanners.inveon.options import Assumptions, InveonOptions
 from .contract import Content, timing_facts
 
 if TYPE_CHECKING:
@@ -33,14 +34,14 @@ def holds(path: Path) -> Content:
 
 def load(path: Path, options: InveonOptions) -> Any:
     """A scan from list mode or sinograms, a `DynamicImage` from an image, and a `SinogramFile` from a correction."""
-    from ..scanners.inveon.assumptions import Assumptions
     from ..scanners.inveon.files import open_file
     from ..scanners.inveon.image import ImageFile
 
     if (kind := read_header(path).kind) in COUNT_KINDS:
         return load_for_calibration(path, options)[0]
     file = open_file(path, Assumptions.of(options.assume))
-    options.refuse_others(path, "an image" if isinstance(file, ImageFile) else f"a file of {kind}", "assume")
+    what = "an image" if isinstance(file, ImageFile) else f"a file of {kind}"
+    refuse_options(path, what, options.given(), allowed=["assume"])
     return file.read() if isinstance(file, ImageFile) else file
 
 

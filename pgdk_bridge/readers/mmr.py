@@ -33,7 +33,7 @@ def load(path: Path, options: MmrOptions) -> "Scan":
 
 def describe(path: Path, options: MmrOptions) -> dict[str, Any]:
     """What the header says, checked against the data. The file is read through, to count its events."""
-    from ..scanners.mmr.summary import summarise
+    from ..scanners.mmr.load import summarise
 
     return summarise(path, options)
 

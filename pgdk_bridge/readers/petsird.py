@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..io.first_bytes import first_bytes
 from ..scanners.petsird.options import PetsirdOptions
 from .contract import Content
 
@@ -19,13 +20,7 @@ def sniff(path: Path) -> bool:
     """Whether the file starts as one of yardl does, or has the suffix .petsird."""
     if path.suffix.lower() == ".petsird":
         return not path.is_dir()
-    if not path.is_file():
-        return False
-    try:
-        with path.open("rb") as file:
-            return file.read(16).startswith(_FIRST_BYTES)
-    except OSError:
-        return False
+    return first_bytes(path, 16).startswith(_FIRST_BYTES)
 
 
 def holds(path: Path) -> Content:
@@ -40,7 +35,7 @@ def load(path: Path, options: PetsirdOptions) -> "Scan":
 
 def describe(path: Path, options: PetsirdOptions) -> dict[str, Any]:
     """The scanner and the tracer, and the numbers of events, for which the file is read through."""
-    from ..scanners.petsird.summary import summarise
+    from ..scanners.petsird.load import summarise
 
     return summarise(path)
 

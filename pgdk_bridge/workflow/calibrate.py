@@ -30,42 +30,18 @@ _MOST_UNEVENNESS = 0.1
 
 @dataclass(frozen=True)
 class Calibration:
-    """What a scan of a cylinder gave.
+    """What a scan of a cylinder gave."""
 
-    Attributes
-    ----------
-    factor
-        Bq/mL per unit of the reconstructed image.
-    volume_ml
-        The volume over which the image was averaged.
-    unevenness
-        The largest relative departure from that mean, among the inner and outer half and the thirds along the axis.
-    """
-
-    factor: float
-    volume_ml: float
-    unevenness: float
+    factor: float  # Bq/mL per unit of the reconstructed image
+    volume_ml: float  # over which the image was averaged
+    unevenness: float  # the largest relative departure from that mean, among two radial halves and three axial thirds
 
 
 def calibrate(path: Path, output: Path, *, activity: float, overwrite: bool, **options: Any) -> Calibration:
-    """Find the factor that makes reconstructions Bq/mL, and save it with what it is valid for.
+    """Find the factor that makes reconstructions Bq/mL, and save it as JSON with what it is valid for.
 
-    Parameters
-    ----------
-    path
-        Raw data of a uniformly filled cylinder.
-    output
-        The JSON file to write.
-    activity
-        The cylinder's Bq/mL at the time `decay_to`, by default the start of the scan.
-    overwrite
-        Whether an existing file may be replaced.
-    **options
-        Options of the file's reader: the corrections that later scans will have.
-
-    Returns
-    -------
-    Calibration
+    `path` holds raw data of a uniform cylinder of `activity` Bq/mL at the time `decay_to`, by default the start of the
+    scan. `options` are its reader's: the corrections that later scans will have.
     """
     if not 0 < activity < 1e15:
         raise InputError(f"activity must be positive (Bq/mL), found {activity:g}")

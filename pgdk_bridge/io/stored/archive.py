@@ -24,19 +24,7 @@ _LARGEST_OTHER_BYTES = 1_000_000
 
 
 def read_archive(path: PathName, *, shape: Any = None, voxel_size: Any = None) -> SinogramScan:
-    """Read a scan archive.
-
-    Parameters
-    ----------
-    path
-        The .npz file.
-    shape, voxel_size
-        Voxels along x, y and z, and their size in mm. They replace the archive's grid by one around the same centre.
-
-    Returns
-    -------
-    SinogramScan
-    """
+    """The scan in an .npz file. `shape` and `voxel_size` (mm) replace its grid by one around the same centre."""
     arrays = read_npz(path, newest_version=FORMAT_VERSION, check=_check_headers)
     with about(path):
         return scan_from_arrays(arrays, shape=shape, voxel_size=voxel_size, copy_lors=False)

@@ -24,23 +24,11 @@ def write_calibration(path: Path, factor: float, setup: dict[str, Any], record: 
 def calibration_factor(
     given: Any, setup: dict[str, Any], corrections: dict[str, str], former_names: Iterable[str] = ()
 ) -> float | None:
-    """The calibration factor for a scan, checked to hold for it.
+    """Bq/mL per unit of a scan's image, from a file of `pgdk calibrate` that must hold for it, or a number, or None.
 
-    Parameters
-    ----------
-    given
-        A file from `pgdk calibrate`; or a number, which is taken as it is; or None.
-    setup
-        The scan's "scanner", "normalisation", "energy_window" (keV), "radionuclide" and "branching_fraction".
-    corrections
-        How the scan's "Attenuation" and "Scatter" are corrected, or "none".
-    former_names
-        What earlier releases called the scan's normalisation, from `migrations`.
-
-    Returns
-    -------
-    float or None
-        Bq/mL per unit of the scan's image; None if nothing was given.
+    `setup` has the scan's "scanner", "normalisation", "energy_window" (keV), "radionuclide" and "branching_fraction".
+    `corrections` says how its "Attenuation" and "Scatter" are corrected, or "none". `former_names` are what earlier
+    releases called its normalisation.
     """
     if given is None:
         return None
@@ -62,7 +50,9 @@ def calibration_factor(
         record = content.get("record")
         _compare_corrections(record.get("corrections") if isinstance(record, dict) else None, corrections)
         factor = _positive("factor", content["factor"]) * _branching_ratio(given, cylinder, setup)
-    _compare_energy_windows(given, cylinder.get("energy_window"), setup["energy_window"])
+    windows = cylinder.get("energy_window"), setup["energy_window"]
+    if _windows_differ(*windows):
+        warn(f"{given}: the cylinder had the energy window {windows[0]} keV, but this scan has {windows[1]}")
     return factor
 
 
@@ -100,11 +90,6 @@ def _branching_ratio(path: str | Path, cylinder: dict[str, Any], scan: dict[str,
 def _windows_differ(of_cylinder: Any, of_scan: list[float | None]) -> bool:
     both_are_known = isinstance(of_cylinder, list) and all(of_cylinder + of_scan)
     return both_are_known and of_cylinder != of_scan
-
-
-def _compare_energy_windows(path: str | Path, of_cylinder: Any, of_scan: list[float | None]) -> None:
-    if _windows_differ(of_cylinder, of_scan):
-        warn(f"{path}: the cylinder had the energy window {of_cylinder} keV, but this scan has {of_scan}")
 
 
 def _compare_corrections(of_cylinder: Any, of_scan: dict[str, str]) -> None:

@@ -10,7 +10,6 @@ from typing import Any
 
 from ...core.errors import InputError, warn
 from ...core.files import about
-from ...core.grid import Grid
 from ...corrections.mu_map import MuMap
 from ...corrections.scatter.estimate import estimate_scatter
 from ...io.image import DynamicImage
@@ -21,7 +20,6 @@ from ...scans.scan import Scan, ScanFacts
 from .attenuation import mu_map_of
 from .crop import fitted_grid
 from .frame_factors import TimeCorrections
-from .grids import placed
 from .raw_data import Counts, RawData, ScanModel
 from .scatter import scatter_inputs
 
@@ -29,26 +27,15 @@ SMOOTHED_DELAYS = "smoothed delays, in the model"
 
 
 def assemble_scan(raw: RawData, read_image: Callable[[Path], DynamicImage]) -> tuple[Scan, dict[str, Any]]:
-    """Put a file's counts together with their frames, grid and corrections.
+    """The scan of an opened file, and the setup on which its scale depends, as a calibration stores it.
 
-    Parameters
-    ----------
-    raw
-        The opened file, with the user's options.
-    read_image
-        Reads an image of any format. The readers lie above this package, so they hand it down.
-
-    Returns
-    -------
-    scan : Scan
-    setup : dict
-        The facts on which the scale of the image depends, as a calibration stores them.
+    `read_image` reads an image of any format. The readers lie above this package, so they hand it down.
     """
     options = raw.options
     asked = None if options.frames is None else read_timing(options.frames, from_scan_start=True)
-    raw.grid()
-    field_of_view = placed(raw.scanner.field_of_view, raw.scanner.to_world)
-    mu_map = _mu_map(raw, field_of_view, read_image)
+    raw.grid()  # checks the options
+    field_of_view = raw.scanner.placed_field
+    mu_map = _mu_map(raw, read_image)
     if isinstance(options.scatter, Path) and "Scatter" not in raw.corrections:
         raise InputError(f"{options.scatter}: scatter sinograms are read only for the Inveon; use --scatter estimate")
     window, resolution = raw.scanner.energy_window, raw.scanner.energy_resolution
@@ -86,10 +73,10 @@ def assemble_scan(raw: RawData, read_image: Callable[[Path], DynamicImage]) -> t
     return scan, setup
 
 
-def _mu_map(raw: RawData, field_of_view: Grid, read_image: Callable[[Path], DynamicImage]) -> MuMap | None:
+def _mu_map(raw: RawData, read_image: Callable[[Path], DynamicImage]) -> MuMap | None:
     path, transform = raw.options.attenuation, raw.options.attenuation_transform
     if path is not None and "Attenuation" not in raw.corrections:
-        return mu_map_of(path, raw.attenuation_image(path, read_image), transform, raw.assume, field_of_view)
+        return mu_map_of(path, raw.attenuation_image(path, read_image), transform, raw.assume, raw.scanner.placed_field)
     if transform is not None:
         raise InputError("attenuation_transform moves an image, so it needs a CT or a mu map as --attenuation")
     return None

@@ -23,10 +23,8 @@ class CommonAssumptions(BaseModel):
     bone_slope: float = Field(0.4, gt=0, le=2)
 
     @classmethod
-    def of(cls, given: "str | Mapping[str, Any] | Self | None") -> Self:
+    def of(cls, given: str | Mapping[str, Any] | None) -> Self:
         """From a mapping, or from text such as "flip=x,bone_slope=0.5"."""
-        if isinstance(given, cls):
-            return given
         values = _parsed(given) if isinstance(given, str) else given
         try:
             return cls.model_validate(values or {})

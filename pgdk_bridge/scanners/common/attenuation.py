@@ -8,7 +8,7 @@ import numpy as np
 from ...core.checks import numbers
 from ...core.errors import InputError, warn
 from ...core.files import about
-from ...core.grid import Grid, checked_affine
+from ...core.grid import Grid, checked_affine, middle_of
 from ...corrections.mu_map import MuMap, mu_per_mm, units_by_value
 from ...io.image import DynamicImage
 from ...io.tables.transform import read_transform
@@ -19,20 +19,9 @@ _UNITS_OF_ACTIVITY = ("Bq/mL", "kBq/mL", "MBq/mL")
 
 
 def mu_map_of(path: Path, image: DynamicImage, transform: Any, assume: CommonAssumptions, field_of_view: Grid) -> MuMap:
-    """The mu map of a scan.
-
-    Parameters
-    ----------
-    path, image
-        The CT image or mu map, and the file that messages name.
-    transform
-        The option `attenuation_transform`, which moves it.
-    assume
-        What is assumed about its values.
-    field_of_view
-        All that the scanner sees, with its affine in the patient. The image should lie in it.
-    """
-    move = rigid_transform(transform)
+    """The mu map from the `image` at `path`, moved by `transform`. It must lie in the field of view, in NIfTI mm."""
+    with about("attenuation_transform"):
+        move = np.eye(4) if transform is None else read_transform(transform)
     with about(path):
         if image.data.shape[-1] != 1:
             raise InputError(f"a CT or mu map has one frame, found {image.data.shape[-1]}")
@@ -51,22 +40,13 @@ def mu_map_of(path: Path, image: DynamicImage, transform: Any, assume: CommonAss
     return mu_map
 
 
-def rigid_transform(given: Any) -> np.ndarray:
-    """The option `attenuation_transform` as a matrix of shape (4, 4), in mm. None is no movement."""
-    if given is None:
-        return np.eye(4)
-    with about("attenuation_transform"):
-        return read_transform(given)
-
-
 def _check_share_in_view(path: Path, mu_map: MuMap, field_of_view: Grid) -> None:
     voxel_size = np.multiply(field_of_view.shape, field_of_view.voxel_size) / _COARSE_SHAPE
     coarse = field_of_view.resized(shape=_COARSE_SHAPE, voxel_size=voxel_size)
     in_view = mu_map.on_grid(coarse).sum(dtype=np.float64) * np.prod(voxel_size)
     whole = mu_map.values.sum(dtype=np.float64) * abs(np.linalg.det(mu_map.affine[:3, :3]))
     if in_view == 0:
-        centre = coarse.affine[:3] @ [*(np.subtract(_COARSE_SHAPE, 1) / 2), 1]
-        place = ", ".join(f"{mm:g}" for mm in centre.round(1) + 0.0)
+        place = ", ".join(f"{mm:g}" for mm in middle_of(coarse).round(1) + 0.0)
         raise InputError(
             f"{path}: nothing of it lies in the PET's field of view, whose centre is at {place}; "
             "move it there with --attenuation-transform"

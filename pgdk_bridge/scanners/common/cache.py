@@ -21,20 +21,9 @@ _MOST_FILES = 50
 
 
 def cached_sensitivity(model: Iterable[Any], grid: Grid, compute: Callable[[], np.ndarray]) -> np.ndarray:
-    """A sensitivity image, read from the cache folder if it was computed before.
+    """The sensitivity image from the cache folder, or else from `compute`.
 
-    Parameters
-    ----------
-    model
-        The numbers that tell this scanner and its corrections from any other, for `content_hash`.
-    grid
-        The image's voxels.
-    compute
-        Makes the image if it is not in the cache.
-
-    Returns
-    -------
-    ndarray of the grid's shape
+    `model` holds the numbers that tell this scanner and its corrections from any other, for `content_hash`.
     """
     path = _cache_path(model, grid)
     with suppress(ValueError, OSError, KeyError):  # a missing or damaged file is made anew

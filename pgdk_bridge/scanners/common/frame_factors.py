@@ -15,12 +15,8 @@ from .raw_data import RawData
 class TimeCorrections:
     """The decay and the dead time of a scan, by its header and the options.
 
-    Attributes
-    ----------
-    notes : dict
-        For "Decay" and "DeadTime", how the correction is made, or "none".
-    acquisition : Acquisition
-        The file's, with the half-life that is used and the decay state that the image will have.
+    `notes` says how "Decay" and "DeadTime" are corrected, or "none". `acquisition` is the file's, with the half-life
+    that is used and the decay state that the image will have.
     """
 
     def __init__(self, raw: RawData) -> None:

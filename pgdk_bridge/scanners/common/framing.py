@@ -31,23 +31,10 @@ def warn_of_lost_time(path: Path, lost: float, duration: float) -> None:
 
 
 def recorded_frames(path: Path, asked: Frames | None, *, first: float, last: float, tick: float) -> Frames:
-    """Cut frames to the time that a file covers, since a rate needs the true duration.
+    """The frames `asked` for, cut to the time that a file covers, since a rate needs the true duration.
 
-    Parameters
-    ----------
-    path
-        The file that messages name.
-    asked
-        The user's frames. None is one frame of the whole file.
-    first, last
-        When the file's events begin and end, in seconds after the start of the scan.
-    tick
-        The step of the file's clock, in seconds.
-
-    Returns
-    -------
-    Frames
-        Those that are not empty, with a warning if any was cut.
+    Its events run from `first` to `last`, in s after the start of the scan, on a clock whose step is `tick` s. Frames
+    that are cut draw a warning, and empty ones are dropped. None asks for one frame of the whole file.
     """
     if asked is None:
         return Frames([first], [last - first])

@@ -27,18 +27,10 @@ def orientation_name(code: str | None) -> str:
 
 
 def scanner_to_world(directions: str = "LPI", flip: str = "") -> np.ndarray:
-    """The matrix from the scanner's axes to NIfTI's (right, anterior, superior), around the scanner's centre.
+    """The 4 x 4 matrix from the scanner's axes to NIfTI's (right, anterior, superior), around the scanner's centre.
 
-    Parameters
-    ----------
-    directions
-        Where growing x, y and z point in the patient, as three of the letters R, L, A, P, S and I.
-    flip
-        The axes that point the other way, such as "xz".
-
-    Returns
-    -------
-    ndarray of shape (4, 4)
+    `directions` says where growing x, y and z point in the patient, as three of the letters R, L, A, P, S and I.
+    `flip` names the axes that point the other way, such as "xz".
     """
     if sorted(directions.translate(str.maketrans("LPI", "RAS"))) != sorted("RAS"):
         raise InputError(f"axes needs one each of R or L, A or P, and S or I, found {directions!r:.20}")

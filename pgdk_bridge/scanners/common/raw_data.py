@@ -19,7 +19,7 @@ from ...io.options import RawDataOptions
 from ...scans.scan import Scan, ScanFacts
 from .assumptions import CommonAssumptions
 from .crop import AxialView
-from .grids import chosen_grid
+from .grids import chosen_grid, placed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +51,11 @@ class Scanner:
     energy_resolution: float | None
     resolution: float | None
 
+    @property
+    def placed_field(self) -> Grid:
+        """The field of view, with its affine in the patient."""
+        return placed(self.field_of_view, self.to_world)
+
 
 @dataclass(frozen=True)
 class ScanModel:
@@ -66,10 +71,7 @@ class ScanModel:
 class Counts(Coincidences):
     """The prompts and delays of every frame, on disk: `BinCounts` in a sinogram's bins, or `PairCounts` by crystals.
 
-    Attributes
-    ----------
-    gain
-        The factor on each frame's expected trues that the file itself gives, as for dead time.
+    `gain` is the factor on each frame's expected trues that the file itself gives, as for dead time.
     """
 
     gain: np.ndarray | float

@@ -27,27 +27,10 @@ def scatter_inputs(
     window: tuple[float | None, float | None],
     resolution: float | None,
 ) -> ScatterInputs | None:
-    """The mu map and the energy window for an estimate of scatter.
+    """The mu map and the energy window for an estimate of scatter, or None if the options ask for no estimate.
 
-    Parameters
-    ----------
-    path
-        The raw data, for messages.
-    options
-        Their `energy_window` and `energy_resolution` overrule the file's.
-    mu_map
-        The scan's mu map, if it has one.
-    field_of_view
-        All that the scanner sees, with its affine in the patient.
-    window
-        The file's lower and upper threshold in keV; 0 or None where it states none.
-    resolution
-        The scanner's FWHM at 511 keV as a share of 511 keV; 0 or None if it is not known.
-
-    Returns
-    -------
-    ScatterInputs or None
-        None if the options ask for no estimate.
+    `window` holds the file's thresholds in keV, and `resolution` the FWHM at 511 keV as a fraction of that. Either is 0
+    or None where it is not known, and the options overrule both. `field_of_view` has its affine in the patient.
     """
     if options.scatter != "estimate":
         if options.energy_window or options.energy_resolution:

@@ -21,15 +21,11 @@ from .store import EventStore
 class StoredScan(EventScan):
     """The bins that recorded counts in each frame. They stay on disk until their frame is needed.
 
-    A subclass numbers its bins by a key, and tells them to a caller by several indices: the plane and the line of a
-    sinogram, or the two crystals and the TOF bin of an event.
-
     Parameters
     ----------
-    frames, model
-        The timing, the grid and the corrections.
-    key_type
-        The dtype of the keys.
+    numbering, key_type
+        Converts between a bin's key, of this dtype, and its indices: the plane and the line of a sinogram, or the two
+        crystals and the TOF bin of an event.
     pieces_of
         For a frame, the keys, counts, factors (efficiency x attenuation, positive) and background of its bins, the
         last in the unit of `Events`. Each piece gets one projector.
@@ -43,12 +39,14 @@ class StoredScan(EventScan):
         self,
         frames: Frames,
         model: ScanModel,
+        numbering: Any,
         key_type: Any,
         pieces_of: Callable[[int], Iterator[tuple[np.ndarray, ...]]],
         shifts: Any = 0,
     ) -> None:
         super().__init__(frames, model.grid.shape, model.grid, best_provider().name, model.frame_factors)
         self._take_facts(model.facts)
+        self._numbering = numbering
         self._shifts = np.zeros(len(frames), np.float32) + np.float32(shifts)
         self._bins = EventStore(key_type, np.float32, np.float32)
         self._backgrounds = EventStore(np.float32)
@@ -60,14 +58,6 @@ class StoredScan(EventScan):
                 self._backgrounds.append(frame, background)
                 self._frame_counts[frame] += counts.sum(dtype=np.float64)
             advance(1)
-
-    @abstractmethod
-    def _indices(self, keys: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The indices of the bins with these keys."""
-
-    @abstractmethod
-    def _keys(self, *indices: np.ndarray) -> np.ndarray:
-        """The keys of the bins with these indices."""
 
     @abstractmethod
     def _projector(self, keys: np.ndarray) -> Operator:
@@ -107,7 +97,7 @@ class StoredScan(EventScan):
         """The expected randoms and scatter, in counts in the whole frame, of some bins that recorded counts in it."""
         keys, _, factors = self._bins.read(frame)
         order = np.argsort(keys, kind="stable")
-        wanted = self._keys(*(np.asarray(index, np.int64) for index in indices))
+        wanted = self._numbering.keys(*(np.asarray(index, np.int64) for index in indices))
         found = np.searchsorted(keys[order], wanted)
         if (found == len(keys)).any() or (keys[order[found]] != wanted).any():
             raise InputError(f"the background is kept only for the bins that recorded counts in frame {frame}")
@@ -131,7 +121,7 @@ class StoredScan(EventScan):
         for frame in range(len(self.frames)):
             for keys, _, factors in self._bins.pieces(frame):
                 name = f"the background of frame {frame}"
-                expected = numbers(name, background(frame, *self._indices(keys)), non_negative=True)
+                expected = numbers(name, background(frame, *self._numbering.indices(keys)), non_negative=True)
                 if expected.shape != keys.shape:
                     raise InputError(f"{name} needs one value per bin, shape {keys.shape}, found {expected.shape}")
                 scan._backgrounds.append(frame, (expected + self._shifts[frame]) / factors / self.exposure[frame])

@@ -1,22 +1,26 @@
-"""The bins of a sinogram that recorded counts."""
+"""The bins of a sinogram that recorded counts, and the sensitivity image of all its bins."""
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ...core.errors import InputError
+from ...core.progress import start_task
 from ...operators.base import Operator
 from ...operators.lines import LineProjector
+from ..common.cache import cached_sensitivity
 from ..common.raw_data import ScanModel
 from ..common.stored_scan import StoredScan
 from .corrections import Corrections
 from .projector import BlockProjector
-from .sensitivity import sensitivity
 
 if TYPE_CHECKING:
     from .counts import BinCounts
+
+_VERSION = 2  # part of the name of a cached image: raise it when the model changes
 
 
 class RecordedBins(NamedTuple):
@@ -52,7 +56,7 @@ class BinScan(StoredScan):
         self._sensitivity = sensitivity(projector, counts.corrections)
         self._all_bins = _AllBins((projector, counts.corrections))
         pieces_of = partial(_live_bins, counts, model, projector.crossing)
-        super().__init__(counts.frames, model, np.uint32, pieces_of, counts.measured.shifts)
+        super().__init__(counts.frames, model, self.layout, np.uint32, pieces_of, counts.measured.shifts)
         self.projection = (
             f"The LORs with counts are projected by {projector.provider}. "
             f"The sensitivity image is computed {projector.describe()}."
@@ -68,17 +72,10 @@ class BinScan(StoredScan):
     def recorded_bins(self, frame: int) -> RecordedBins:
         """The bins that this scan holds of one frame."""
         keys, counts, factors = self._bins.read(frame)
-        return RecordedBins(*self._indices(keys), counts, factors)
-
-    def _indices(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.layout.indices(keys)
-
-    def _keys(self, *indices: np.ndarray) -> np.ndarray:
-        planes, lines = indices
-        return lines * self.layout.n_planes + planes
+        return RecordedBins(*self.layout.indices(keys), counts, factors)
 
     def _projector(self, keys: np.ndarray) -> Operator:
-        return LineProjector(*self.layout.end_points(*self._indices(keys)), self._grid, copy=False)
+        return LineProjector(*self.layout.end_points(*self.layout.indices(keys)), self._grid, copy=False)
 
     def _geometry(self) -> Iterator[np.ndarray]:
         yield from (self.layout.ends, self.layout.plane_z)
@@ -110,3 +107,30 @@ def _live_bins(
     measured.store.discard(frame)
     if parts:
         yield tuple(np.concatenate(column) for column in zip(*parts, strict=True))
+
+
+def sensitivity(projector: BlockProjector, corrections: Corrections, extra_mu: np.ndarray | None = None) -> np.ndarray:
+    """P^T factors over all bins, in mm on the projector's grid. It is cached on disk.
+
+    `extra_mu` is further attenuation in 1/mm on that grid, and is negative where a moved mu map has left.
+    """
+    model = chain(["sinogram", _VERSION, extra_mu], corrections.contents())
+    return cached_sensitivity(model, projector.grid, partial(_back_project_factors, projector, corrections, extra_mu))
+
+
+def _back_project_factors(
+    projector: BlockProjector, corrections: Corrections, extra_mu: np.ndarray | None
+) -> np.ndarray:
+    layout = corrections.layout
+    image = np.zeros(projector.in_shape, np.float32)
+    advance = start_task("Sensitivity image", layout.n_planes)
+    for planes in layout.segments:
+        factors = corrections.factors(np.arange(planes.start, planes.stop)[:, None], None)
+        of_lines = np.ascontiguousarray(factors.T[projector.lines])
+        if extra_mu is not None:
+            integrals = np.empty_like(of_lines)
+            projector.project(extra_mu, planes, integrals)
+            of_lines *= np.exp(-integrals)
+        image += projector.back_project(of_lines, planes)
+        advance(len(factors))
+    return image

@@ -19,16 +19,7 @@ _SORTED_SHARE = 0.1  # events per bin up to which sorting takes less time and me
 class BinTable:
     """A value for every bin of `layout`, read in place from an array that may be a memory map of a file.
 
-    Attributes
-    ----------
-    values
-        The flat array. A bin's index is `first[plane] + view * view_step[plane] + radial bin`.
-    first, view_step
-        Of shape (planes,).
-    scale
-        Multiplies the stored values.
-    name
-        What messages call this table.
+    A bin's value is scale x values[first[plane] + view x view_step[plane] + radial bin]. Messages call it `name`.
     """
 
     layout: Layout
@@ -87,13 +78,6 @@ class Bins(NamedTuple):
     counts: np.ndarray  # float32
 
     @classmethod
-    def of_events(cls, keys: np.ndarray) -> "Bins":
-        """Count the events in each bin. `keys` has one key per event, and is sorted in place."""
-        keys.sort()
-        first = _first_of_each(keys)
-        return cls(keys[first], np.diff(first, append=len(keys)).astype(np.float32))
-
-    @classmethod
     def merged(cls, parts: "list[Bins]") -> "Bins":
         """The sum of `parts`, whose keys may be in any order."""
         keys = np.concatenate([np.empty(0, np.uint32), *(part.keys for part in parts)])
@@ -121,15 +105,10 @@ class Bins(NamedTuple):
 
 
 class Histogram:
-    """Counts events in bins, in memory that is bounded by the number of bins however many events there are.
+    """Counts events by their keys below `n_bins`, in memory that is bounded by that number.
 
-    Parameters
-    ----------
-    n_bins
-        The number of keys that there can be.
-    most_events
-        At most this many will be added, if that is known. So many that they fill the sinogram are counted in a table
-        of all bins. Otherwise they are sorted, and merged into the bins so far.
+    If `most_events` says that they may fill the sinogram, they are counted in a table of all bins. Otherwise they are
+    sorted, and merged into the bins so far.
     """
 
     def __init__(self, n_bins: int, *, most_events: int = 0) -> None:
@@ -150,7 +129,10 @@ class Histogram:
     def bins(self) -> Bins:
         """The bins of all events."""
         if self._table is None:
-            bins = Bins.of_events(np.concatenate(self._waiting))
+            events = np.concatenate(self._waiting)
+            events.sort()
+            starts = _first_of_each(events)
+            bins = Bins(events[starts], np.diff(starts, append=len(events)).astype(np.float32))
             return bins if self._merged is None else Bins.merged([self._merged, bins])
         n_filled = np.count_nonzero(self._table)
         bins = Bins(np.empty(n_filled, np.uint32), np.empty(n_filled, np.float32))

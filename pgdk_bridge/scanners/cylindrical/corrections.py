@@ -28,21 +28,11 @@ _LARGEST_INTEGRAL = 30  # of mu; keeps its exponential finite in float32
 
 @dataclass(frozen=True)
 class Norm:
-    """A normalisation.
-
-    Attributes
-    ----------
-    table
-        The stored factors.
-    divides
-        Whether measured counts are divided by the table. Otherwise they are multiplied by it.
-    counts_pairs
-        Whether the table allows for the number of ring pairs in a bin, so that a bin of two is twice as efficient.
-    """
+    """A normalisation: a `table` of stored factors."""
 
     table: BinTable
-    divides: bool
-    counts_pairs: bool
+    divides: bool  # whether measured counts are divided by the table, and not multiplied
+    counts_pairs: bool  # whether it allows for a bin's number of ring pairs, so that a bin of two is twice as efficient
 
     @classmethod
     def of(cls, table: BinTable, *, divides: bool, counts_pairs: bool | None) -> "Norm":
@@ -124,21 +114,11 @@ class Attenuation:
 class Corrections:
     """The efficiency, attenuation and scatter of the bins of one layout.
 
+    The efficiency is that of `norm` or of `components`. Without either, it is the solid angle of a bin's crystal pairs,
+    or 1 if the counts are normalised already.
+
     The methods take `planes` and `lines` of shape (bins,) and return that shape. They also take `planes` of shape
     (planes, 1) and None for all lines, and then return shape (planes, lines).
-
-    Parameters
-    ----------
-    layout
-        The bins.
-    norm
-        Without it, a bin's efficiency is the solid angle of its crystal pairs.
-    attenuation
-        Without it, nothing attenuates.
-    is_normalised
-        Whether the counts are normalised already. Without `norm`, every bin then has efficiency 1.
-    components
-        A normalisation in place of `norm`.
     """
 
     def __init__(
@@ -239,17 +219,7 @@ class Corrections:
 
 @dataclass(frozen=True)
 class GivenScatter:
-    """Scatter from a file: frame d has `weights[d] @ tables`.
-
-    Attributes
-    ----------
-    tables
-        The stored frames of scatter.
-    weights
-        Of shape (frames, tables).
-    normalised
-        Whether the tables are normalised. Otherwise they hold counts.
-    """
+    """Scatter from a file: frame d has `weights[d] @ tables`. The tables hold counts, unless they are `normalised`."""
 
     tables: Sequence[BinTable]
     weights: np.ndarray

@@ -1,7 +1,6 @@
 """The counts of a ring scanner in the bins of a sinogram, with their factors."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..common.crop import AxialView
 from ..common.raw_data import Counts, ScanModel
 from .bin_scan import BinScan
 from .corrections import Corrections, GivenScatter
-from .geometry import MAX_PER_RING, Layout
+from .geometry import MAX_PER_RING
 from .measured import Measured
 from .projector import BlockProjector
 from .whole_sinograms import whole_sinograms
@@ -22,38 +21,13 @@ _SHARED_WEIGHTS_COST = 0.03  # the time for a bin of a whole sinogram, relative 
 _MOST_WHOLE_BINS = 1 << 28  # of all frames; counts and background then take 2 GB
 
 
-class Rebinned(NamedTuple):
-    """The `efficiency` of rebinned bins as (planes, lines), and each 3D plane's `shares` in it, (3D planes, planes)."""
-
-    efficiency: np.ndarray
-    shares: np.ndarray
-
-    @classmethod
-    def of(cls, layout: Layout, corrections: Corrections) -> "Rebinned":
-        in_3d = corrections.layout
-        efficiency = np.zeros((layout.n_planes, layout.n_lines), np.float32)
-        shares = np.zeros((in_3d.n_planes, layout.n_planes))
-        for segment in in_3d.segments:
-            planes = np.arange(segment.start, segment.stop)
-            of_segment = corrections.efficiency(planes[:, None], None)
-            efficiency[in_3d.ring_sum[planes]] += of_segment
-            shares[planes, in_3d.ring_sum[planes]] = of_segment.sum(1)
-        return cls(efficiency, shares / np.where(shares.any(0), shares.sum(0), 1))
-
-
 class BinCounts(Counts):
     """A ring scanner's counts with their corrections.
 
     Parameters
     ----------
-    frames, measured
-        The timing and the counts.
     corrections
         The bins' factors. For rebinned counts, they may be on the 3D bins that the counts were summed from.
-    given_scatter
-        Scatter from a file.
-    gain
-        As in `Counts`.
     crop_pixels
         The most pixels across the coarse image of the crop.
     may_use_disk
@@ -79,6 +53,7 @@ class BinCounts(Counts):
         self.given_scatter = given_scatter
         self.gain = gain
         self.knows_randoms = measured.randoms is not None
+        self.is_rebinned = measured.layout != corrections.layout
         self._layout = measured.layout
         self._crop_pixels = crop_pixels
         self._may_use_disk = may_use_disk
@@ -87,8 +62,17 @@ class BinCounts(Counts):
         self.crystals = np.column_stack([around, scanner.ring_z.repeat(scanner.per_ring)])
 
     @cached_property
-    def rebinned(self) -> Rebinned | None:
-        return None if self._layout == self.corrections.layout else Rebinned.of(self._layout, self.corrections)
+    def rebinned(self) -> tuple[np.ndarray, np.ndarray]:
+        """The efficiency of rebinned bins, (planes, lines), and each 3D plane's share in it, (3D planes, planes)."""
+        in_3d = self.corrections.layout
+        efficiency = np.zeros((self._layout.n_planes, self._layout.n_lines), np.float32)
+        shares = np.zeros((in_3d.n_planes, self._layout.n_planes))
+        for segment in in_3d.segments:
+            planes = np.arange(segment.start, segment.stop)
+            of_segment = self.corrections.efficiency(planes[:, None], None)
+            efficiency[in_3d.ring_sum[planes]] += of_segment
+            shares[planes, in_3d.ring_sum[planes]] = of_segment.sum(1)
+        return efficiency, shares / np.where(shares.any(0), shares.sum(0), 1)
 
     def along_axis(self, field_of_view: Grid) -> AxialView:
         return self.measured.along_axis(self._crop_pixels)
@@ -99,7 +83,7 @@ class BinCounts(Counts):
         n_whole_bins = len(projector.lines) * self._layout.n_planes * len(self.frames)
         fits_memory = n_whole_bins <= _MOST_WHOLE_BINS
         is_whole_faster = _suits_whole_sinograms(self.measured, projector, n_whole_bins)
-        if self._layout != self.corrections.layout or (is_whole_faster and (fits_memory or self._may_use_disk)):
+        if self.is_rebinned or (is_whole_faster and (fits_memory or self._may_use_disk)):
             return whole_sinograms(self, model, projector, on_disk=self._may_use_disk and not fits_memory)
         return BinScan(self, model, projector)
 
@@ -112,24 +96,22 @@ class BinCounts(Counts):
         layout = self.corrections.layout
         keys, stands_for = random_share(layout.n_lines * layout.n_planes, n, rng)
         weight = np.full(len(keys), stands_for)
-        if self.rebinned is None:
+        if not self.is_rebinned:
             return self._lors(keys, weight)
         # Oblique lines have more scatter than the direct one that they are summed into, and wider tails.
         planes, lines = layout.indices(keys)
         efficiency = self.corrections.efficiency(planes, lines)
         planes, lines, weight, efficiency = (each[efficiency > 0] for each in (planes, lines, weight, efficiency))
-        summed = self._lors(lines * self._layout.n_planes + layout.ring_sum[planes], weight)
+        summed = self._lors(self._layout.keys(layout.ring_sum[planes], lines), weight)
 
         def randoms(frame: int) -> np.ndarray:
             return summed.randoms(frame) * efficiency / summed.efficiency
 
         return LorSample(*layout.end_points(planes, lines), weight, efficiency, randoms, is_rebinned=True)
 
-    def efficiency(self, planes: np.ndarray, lines: np.ndarray | None) -> np.ndarray:
+    def efficiency(self, planes: np.ndarray, lines: np.ndarray) -> np.ndarray:
         """As `Corrections.efficiency`, but always for the bins of the counts."""
-        if self.rebinned is None:
-            return self.corrections.efficiency(planes, lines)
-        return self.rebinned.efficiency[planes.ravel()] if lines is None else self.rebinned.efficiency[planes, lines]
+        return self.rebinned[0][planes, lines] if self.is_rebinned else self.corrections.efficiency(planes, lines)
 
     def _lors(self, keys: np.ndarray, weight: np.ndarray) -> LorSample:
         planes, lines = self._layout.indices(keys)

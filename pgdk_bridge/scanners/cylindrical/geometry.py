@@ -328,8 +328,12 @@ class Layout:
         distance = (np.abs(ax * by - ay * bx) / self.lengths).reshape(self.n_views, self.n_radial)
         return float(distance[:, [0, -1]].min())
 
+    def keys(self, planes: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        """One number for each of these bins: line x planes + plane."""
+        return lines * self.n_planes + planes
+
     def indices(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The plane and the line of the bins with these keys, which are line x planes + plane."""
+        """The plane and the line of the bins with these keys."""
         lines, planes = np.divmod(keys, keys.dtype.type(self.n_planes))
         return planes.astype(np.intp), lines.astype(np.intp)
 

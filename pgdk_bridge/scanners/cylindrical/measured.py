@@ -18,16 +18,9 @@ _CROP_UPDATES = 30
 
 
 class FrameCounts(NamedTuple):
-    """The counts of one frame.
+    """One frame's prompts, or prompts - delays, with the delays if they were recorded apart.
 
-    Attributes
-    ----------
-    counts
-        The prompts, or the prompts minus the delays. They may go down to -`shift`.
-    delays
-        The delayed coincidences, if they were recorded apart.
-    shift
-        Counts that are added to every bin and to its background, as in the shifted Poisson model.
+    The shifted Poisson model adds `shift` counts to every bin and to its background. No count is below -`shift`.
     """
 
     counts: Bins
@@ -36,23 +29,10 @@ class FrameCounts(NamedTuple):
 
 
 class Measured:
-    """The counts of every frame, on disk, with the sums that the corrections need.
+    """The counts of every frame, on disk, with the sums that the corrections need. One frame is in memory at a time.
 
-    Parameters
-    ----------
-    layout
-        The bins that the counts are in.
-    frames
-        Each frame's counts. Only one frame is in memory at a time.
-
-    Attributes
-    ----------
-    trues : ndarray of shape (frames,)
-        Prompts minus delays.
-    n_bins : int
-        The number of bins with counts, summed over frames.
-    randoms : BinRandoms or None
-        The model of the randoms, if there are delays.
+    `trues` holds each frame's prompts - delays, and `n_bins` the number of bins with counts, summed over frames.
+    `randoms` is None without delays.
     """
 
     def __init__(self, layout: Layout, frames: Iterable[FrameCounts]) -> None:

@@ -35,13 +35,6 @@ class BlockProjector(Operator):
 
     On a GPU the provider projects every LOR. Radial bins whose lines all miss the grid are left out.
 
-    Parameters
-    ----------
-    layout
-        The bins of the sinogram.
-    grid
-        The image grid, of three axes.
-
     Attributes
     ----------
     lines : ndarray of shape (views x radial bins,)

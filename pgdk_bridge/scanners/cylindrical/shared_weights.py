@@ -41,17 +41,7 @@ class _Weights(NamedTuple):
 
 
 class SharedWeights:
-    """Projection of some of a layout's lines, in all its planes.
-
-    Parameters
-    ----------
-    lattice
-        The lattice of the layout and the image grid.
-    matrix
-        Their `plane_matrix`.
-    lines
-        The numbers of the lines to project, of shape (lines,).
-    """
+    """Projection of some `lines` of a layout in all its planes, by the `lattice` and `plane_matrix` of one grid."""
 
     def __init__(self, lattice: "AxialLattice", matrix: scipy.sparse.csr_array, lines: np.ndarray) -> None:
         self._lattice = lattice

@@ -40,7 +40,7 @@ def whole_sinograms(
         advance(1)
     _add_given_scatter(background, data, projector)
     if model.scatter is not None:
-        _add_estimated_scatter(background, data, model.scatter, model.exposure, projector.lines)
+        _add_estimated_scatter(background, data, model.scatter, model.exposure, projector)
     # A rebinned bin is modelled by its direct line, which is shorter than the oblique ones that it sums.
     factors = _on_projector_bins(data.corrections.factors, data.corrections.layout, projector, scale_by_length=True)
 
@@ -77,16 +77,14 @@ def _add_given_scatter(background: np.ndarray, data: "BinCounts", projector: Blo
 
 
 def _add_estimated_scatter(
-    background: np.ndarray, data: "BinCounts", rates: ScatterRates, exposure: np.ndarray, lines: np.ndarray
+    background: np.ndarray, data: "BinCounts", rates: ScatterRates, exposure: np.ndarray, projector: BlockProjector
 ) -> None:
-    """Add rate x efficiency x exposure to `background`, of shape (frames, lines, planes), which holds these lines."""
-    layout = data.measured.layout
-    efficiency = np.empty((len(lines), layout.n_planes), np.float32)
-    for segment in layout.segments:
-        efficiency[:, segment] = data.efficiency(np.arange(segment.start, segment.stop)[:, None], None)[:, lines].T
-    shares = None if data.rebinned is None else data.rebinned.shares
+    """Add rate x efficiency x exposure to `background`, of shape (frames, lines, planes)."""
+    layout = data.corrections.layout
+    efficiency = _on_projector_bins(data.corrections.efficiency, layout, projector)
+    shares = data.rebinned[1] if data.is_rebinned else None
     for frame, seconds in enumerate(exposure):
-        scatter = rates.in_sinogram(frame, layout.ends[:, lines], data.corrections.layout.plane_z, shares)
+        scatter = rates.in_sinogram(frame, layout.ends[:, projector.lines], layout.plane_z, shares)
         scatter *= efficiency
         scatter *= np.float32(seconds)
         background[frame][:] += scatter

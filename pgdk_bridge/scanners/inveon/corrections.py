@@ -12,13 +12,12 @@ from ...io.image import DynamicImage
 from ..common.grids import orientation_name
 from ..cylindrical.corrections import Attenuation, GivenScatter, Norm
 from ..cylindrical.geometry import Layout
-from .assumptions import Assumptions
 from .files import open_file
 from .geometry import DEFAULT_ORIENTATION, orientation_of, scanner_to_world
 from .header import is_inveon
 from .image import ImageFile
 from .list_mode import ListModeFile
-from .options import InveonOptions
+from .options import Assumptions, InveonOptions
 from .sinogram import SinogramFile
 
 _IN_DATA = "already in the data"
@@ -26,24 +25,10 @@ _OFFSET_KEYS = ("x_offset", "y_offset", "image_ref_shift")
 
 
 class CorrectionFiles:
-    """The files that the options name, opened and checked to fit the raw data.
+    """The files that the options name, checked to fit the raw `data`, whose header marks some corrections as `done`.
 
-    Parameters
-    ----------
-    data
-        The raw data.
-    options, assume
-        The user's options, and what is assumed about the files.
-    done
-        Which corrections the header says are already in the data.
-
-    Attributes
-    ----------
-    norm : Norm or None
-    attenuation : Attenuation or None
-        The factors of an .atn file.
-    notes : dict
-        How "Normalisation" is corrected; and "Attenuation" and "Scatter", if by the scanner or by these files.
+    `attenuation` holds the factors of an .atn file, if one is given. `notes` says how "Normalisation" is corrected, and
+    "Attenuation" and "Scatter" if the scanner or these files correct them.
     """
 
     def __init__(
@@ -51,7 +36,7 @@ class CorrectionFiles:
     ) -> None:
         self._data = data
         self._assume = assume
-        self._layout = data.layout if isinstance(data, SinogramFile) else data.layout()
+        self._layout = data.layout
         self.notes = {}
         for name, option in (("Normalisation", "norm"), ("Attenuation", "attenuation"), ("Scatter", "scatter")):
             if done[name]:

@@ -16,21 +16,10 @@ _SHIFT_FROM_DELAYS = 0.03
 
 
 class SinogramCounts:
-    """The counts of a sinogram file. Iterating reads them, one frame at a time.
+    """The counts of a sinogram file, summed into the planes of `layout`. Iterating reads one frame at a time.
 
-    Parameters
-    ----------
-    file
-        The sinograms.
-    layout
-        The bins into which their planes are summed.
-    randoms
-        Whether to use the delays that are stored beside prompts.
-
-    Attributes
-    ----------
-    randoms : str or None
-        Once all frames of trues are read, how the scanner treated randoms.
+    The parameter `randoms` says whether to use the delays that are stored beside prompts. Once a file of trues is read,
+    the attribute says how the scanner treated randoms.
     """
 
     def __init__(self, file: SinogramFile, layout: Layout, *, randoms: bool) -> None:
@@ -88,7 +77,7 @@ class SinogramCounts:
         return bins
 
     def _shifted(self, trues: Bins, delays: float) -> FrameCounts:
-        """Trues plus twice the randoms have a Poisson count's mean and variance.
+        """The shifted Poisson model: (prompts - delays) + 2 randoms has equal mean and variance.
 
         What still lies below zero is cut off, and goes into the background as delays would, so the mean stays right.
         """
@@ -111,7 +100,7 @@ class SinogramCounts:
                 values = table.planes(planes).ravel()
                 nonzero = np.flatnonzero(values != 0)
                 row, line = np.divmod(nonzero, self._layout.n_lines)
-                keys = line * self._layout.n_planes + self._plane_in_layout[planes][row]
+                keys = self._layout.keys(self._plane_in_layout[planes][row], line)
                 parts.append(Bins(keys.astype(np.uint32), values[nonzero]))
         return Bins.merged(parts)
 

@@ -13,9 +13,9 @@ from ...core.errors import warn
 from ...core.frames import Frames
 from ...io.images.scanner_images import stated
 from ..common.grids import orientation_name
-from .assumptions import Assumptions
 from .geometry import MODELS, orientation_of
 from .header import Header
+from .options import Assumptions
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = re.compile(r"\w+\s+(\w{3})\s+([0-9]{1,2})\s+([0-9]{1,2}):([0-9]{2}):([0-9]{2})\s+([0-9]{4})")

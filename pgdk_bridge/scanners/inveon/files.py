@@ -1,10 +1,10 @@
 """Opening a file as what its header says it is."""
 
 from ...core.files import PathName
-from .assumptions import Assumptions
 from .header import IMAGE_KINDS, read_header
 from .image import ImageFile
 from .list_mode import ListModeFile
+from .options import Assumptions
 from .sinogram import SinogramFile
 
 _SPECT = 2

@@ -7,8 +7,8 @@ from ...core.files import about
 from ...core.grid import Grid
 from ..common import grids
 from ..cylindrical.geometry import BlockScanner
-from .assumptions import Assumptions
 from .header import IMAGE_KINDS, Header
+from .options import Assumptions
 
 INVEON_MODELS = (5000, 5001)
 MODELS = {

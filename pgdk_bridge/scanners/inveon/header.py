@@ -10,6 +10,7 @@ import numpy as np
 from ...core.errors import InputError, warn
 from ...core.files import PathName, about
 from ...core.frames import Frames
+from ...io.first_bytes import first_bytes
 from ...io.text import read_text
 
 MAX_HEADER_BYTES = 64 << 20
@@ -238,8 +239,7 @@ def is_inveon(path: PathName) -> bool:
         header = Path(path).with_suffix(".hdr")
         if not header.is_file():
             return True  # so that the error names the missing header
-    with header.open("rb") as file:
-        start = file.read(_SNIFFED_BYTES)
+    start = first_bytes(header, _SNIFFED_BYTES)
     if b"!INTERFILE" in start.upper():
         return False
     first_word = start[:4]
@@ -279,17 +279,7 @@ def parse_header(text: str, path: Path) -> Header:
             f"{path}: not an Inveon or microPET header: it has none of the keys model, file_type, data_type"
         )
     frames = tuple(Block(lines, f"{path}: frame block {index}") for index, lines in enumerate(blocks[1:]))
-    return Header(
-        lines=blocks[0],
-        where=str(path),
-        path=path,
-        data_path=_data_path(path),
-        frame_blocks=frames,
-        complete=closed,
-    )
-
-
-def _data_path(header: Path) -> Path:
-    usual = header.with_suffix("")
-    image = header.with_suffix(".img")
-    return image if not usual.is_file() and image.is_file() else usual
+    data_path, image_path = path.with_suffix(""), path.with_suffix(".img")
+    if not data_path.is_file() and image_path.is_file():
+        data_path = image_path
+    return Header(blocks[0], str(path), path=path, data_path=data_path, frame_blocks=frames, complete=closed)

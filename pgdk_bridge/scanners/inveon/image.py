@@ -9,25 +9,19 @@ from ...core.errors import InputError, warn
 from ...core.grid import Grid
 from ...io.image import MAX_VALUES, DynamicImage
 from ..common.grids import placed
-from .assumptions import Assumptions
 from .facts import CORRECTION_KEYS, corrections_in_data, scan_facts
 from .geometry import scanner_to_world
-from .header import Block, Header
+from .header import Header
+from .options import Assumptions
 
 _BQ_PER_UNIT = {1: 37.0, 2: 1.0}  # by calibration_units: nCi/mL, Bq/mL
 
 
 class ImageFile:
-    """An image file. Its header is checked against the data file's size at once, and `read` loads the values.
+    """An image file, checked against its header. `read` loads the values.
 
-    Attributes
-    ----------
-    grid : Grid
-        The voxels, in the scanner's axes.
-    frames : Frames or None
-        The timing, where the file has any.
-    units : str
-        "Bq/mL", "HU" or "arbitrary".
+    Its `grid` is in the scanner's axes, its `frames` are None without timing, and its `units` are "Bq/mL", "HU" or
+    "arbitrary".
     """
 
     def __init__(self, header: Header, assume: Assumptions) -> None:
@@ -39,7 +33,6 @@ class ImageFile:
         located = header.located_blocks(nx * ny * nz * self._dtype.itemsize)
         if nx * ny * nz * len(located) > MAX_VALUES:
             raise header.error(f"{len(located)} frames of {self.grid.shape} are over the limit of {MAX_VALUES} values")
-        self.is_ct = header.is_ct
         self.is_pet = header.is_pet_image
         self.frames = None
         first_block, _ = located[0]
@@ -54,7 +47,7 @@ class ImageFile:
         header = self.header
         unit_code = header.whole("calibration_units", 0)
         has_factor = header.number("calibration_factor", 0.0) != 0
-        if self.is_ct:
+        if header.is_ct:
             factor = header.positive("calibration_factor") if self._assume.ct_needs_calibration else 1.0
             return factor, "HU"
         if not self.is_pet or not has_factor:
@@ -68,27 +61,24 @@ class ImageFile:
     def values(self) -> np.ndarray:
         """The values in `units`, as float32 of shape (x, y, z, n_frames)."""
         data = np.empty((*self.grid.shape, len(self._located)), np.float32)
+        default_scale = None if self.is_pet and self._dtype.kind != "f" else 1.0  # integer activities need theirs
         for frame, (block, offset) in enumerate(self._located):
             stored = np.fromfile(self.header.data_path, self._dtype, data[..., 0].size, offset=offset)
-            scale = np.float64(self._scale(block) * self._factor)
+            scale = np.float64(block.number("scale_factor", default_scale) * self._factor)
             with np.errstate(over="ignore", invalid="ignore"):
                 data[..., frame] = stored.reshape(self.grid.shape[::-1]).T * scale
         if not np.isfinite(data).all():
             raise InputError(f"{self.header.data_path}: holds NaN or infinite values; is the header's data_type right?")
         return data
 
-    def _scale(self, block: Block) -> float:
-        needs_scale = self.is_pet and self._dtype.kind != "f"
-        return block.number("scale_factor", None if needs_scale else 1.0)
-
     def read(self) -> DynamicImage:
         """The image, with its affine in the animal's axes, its timing and its sidecar."""
         if self.is_pet and self.units != "Bq/mL":
             warn(f"{self.header.path}: calibration_factor or calibration_units is not set, so the values are not Bq/mL")
         affine = placed(self.grid, scanner_to_world(self.header, self._assume)).affine
-        return DynamicImage(self.values(), affine, self.frames, self.sidecar())
+        return DynamicImage(self.values(), affine, self.frames, self._sidecar())
 
-    def sidecar(self) -> dict[str, Any]:
+    def _sidecar(self) -> dict[str, Any]:
         """The PET-BIDS facts that the header states."""
         header = self.header
         acquisition, labels = scan_facts(header, self._assume, self.frames)

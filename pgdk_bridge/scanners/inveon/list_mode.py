@@ -1,7 +1,8 @@
 """List mode (.lst), cut into frames as it streams by."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -12,29 +13,16 @@ from ...core.progress import start_task
 from ..common.framing import check_strays, recorded_frames, warn_of_lost_time
 from ..cylindrical.bins import Bins, Histogram
 from ..cylindrical.geometry import Layout
-from .assumptions import Assumptions
 from .geometry import INVEON_MODELS, MODELS, scanner_of
 from .header import END, Header
+from .options import Assumptions
 from .packets import PACKET_BYTES, TICKS_PER_SECOND, PacketStream
 
 RADIAL_SHARE = 0.4  # radial bins per crystal of a ring: 128 of the Inveon's 320
 
 
-@dataclass(frozen=True)
-class Totals:
-    """What a whole file holds.
-
-    Attributes
-    ----------
-    prompts, delays
-        The numbers of events.
-    duration
-        In seconds.
-    times
-        Seconds after the start of the scan, one apart.
-    trues
-        The prompts less the delays up to each of `times`.
-    """
+class Totals(NamedTuple):
+    """A whole file's numbers of events, its duration in s, and its cumulative prompts - delays at `times` (s)."""
 
     prompts: int
     delays: int
@@ -44,14 +32,7 @@ class Totals:
 
 
 class ListModeFile:
-    """A list-mode file. It is never held in memory; `totals` and `framed` each stream through it.
-
-    Attributes
-    ----------
-    scanner : BlockScanner
-    n_packets : int
-        The number of whole packets: events, time tags and others.
-    """
+    """A list-mode file of `n_packets` events and tags. `totals` and `framed` each stream through it."""
 
     def __init__(self, header: Header, assume: Assumptions) -> None:
         model = header.whole("model")
@@ -74,6 +55,7 @@ class ListModeFile:
                 f"{header.data_path}: the file ends {rest} byte(s) into a packet, so it was cut; it is read up to there"
             )
 
+    @cached_property
     def layout(self) -> Layout:
         """The finest sinogram layout, in which every ring pair has a plane of its own."""
         scanner = self.scanner
@@ -86,12 +68,12 @@ class ListModeFile:
             crystal_offset=self._crystal_offset,
         )
 
+    @cached_property
     def totals(self) -> Totals:
         """Read the whole file, and check that it is list mode of this scanner."""
         n_crystals = self.scanner.per_ring * self.scanner.n_rings
-        stream = PacketStream(self.header.data_path)
-        advance = start_task("Counting list mode", self.n_packets)
-        n_reported = n_prompts = n_events = n_strays = 0
+        stream = PacketStream(self.header.data_path, start_task("Counting list mode", self.n_packets))
+        n_prompts = n_events = n_strays = 0
         trues_per_second = np.zeros(0)
         for chunk in stream:
             n_seconds = stream.n_ticks // TICKS_PER_SECOND + 1
@@ -101,8 +83,6 @@ class ListModeFile:
             n_prompts += int(np.count_nonzero(chunk.prompt))
             n_events += len(chunk.tick)
             n_strays += int(np.count_nonzero(np.maximum(chunk.first, chunk.second) >= n_crystals))
-            advance(stream.packets_read - n_reported)
-            n_reported = stream.packets_read
         if stream.n_tags < 2 or n_prompts == 0:
             raise InputError(
                 f"{stream.path}: found {stream.n_tags} time tag(s) and {n_prompts} prompt(s) in {self.n_packets} "
@@ -122,9 +102,9 @@ class ListModeFile:
             trues=np.concatenate([[0], trues_per_second.cumsum()]),
         )
 
-    def recorded(self, frames: Frames | None, totals: Totals) -> Frames:
+    def recorded(self, frames: Frames | None) -> Frames:
         """`frames` cut to the time that the file covers, since a rate needs the true duration. None is all of it."""
-        last = self._start + totals.duration
+        last = self._start + self.totals.duration
         return recorded_frames(self.header.data_path, frames, first=self._start, last=last, tick=1 / TICKS_PER_SECOND)
 
     def framed(self, frames: Frames, layout: Layout) -> Iterator[tuple[Bins, Bins]]:
@@ -132,23 +112,16 @@ class ListModeFile:
         start_tick = np.round((frames.start - self._start) * TICKS_PER_SECOND)
         end_tick = np.round((frames.end - self._start) * TICKS_PER_SECOND)
         line_of = _line_of_positions(layout)
-        stream = PacketStream(self.header.data_path)
         advance = start_task("Reading list mode", self.n_packets)
-        n_reported = 0
+        stream = PacketStream(self.header.data_path, advance)
         frame = 0
         n_bins = layout.n_planes * layout.n_lines
         prompts, delays = Histogram(n_bins), Histogram(n_bins)
         for chunk in stream:
             while frame < len(frames):
                 events = slice(_first_at(chunk.tick, start_tick[frame]), _first_at(chunk.tick, end_tick[frame]))
-                prompt_keys, delay_keys = _keys(
-                    chunk.first[events],
-                    chunk.second[events],
-                    chunk.prompt[events],
-                    line_of,
-                    layout.plane_of,
-                    layout.n_planes,
-                )
+                first, second, prompt = chunk.first[events], chunk.second[events], chunk.prompt[events]
+                prompt_keys, delay_keys = _keys(first, second, prompt, line_of, layout.plane_of, layout.n_planes)
                 prompts.add(prompt_keys)
                 delays.add(delay_keys)
                 if events.stop == len(chunk.tick):  # the frame may go on in the next chunk
@@ -158,9 +131,7 @@ class ListModeFile:
                 frame += 1
             if frame == len(frames):
                 break
-            advance(stream.packets_read - n_reported)
-            n_reported = stream.packets_read
-        advance(self.n_packets - n_reported)
+        advance(self.n_packets - stream.packets_read)
         for _ in range(frame, len(frames)):
             yield prompts.bins(), delays.bins()
             prompts = delays = Histogram(n_bins)

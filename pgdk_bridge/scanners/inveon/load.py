@@ -1,33 +1,31 @@
 """Inveon list mode and sinograms as raw data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ...core.errors import InputError
+from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.frames import Frames
+from ...corrections.dead_time import check_dead_time_factors
 from ...corrections.mu_map import MuMap
 from ...io.image import DynamicImage
-from ..common.grids import placed
 from ..common.raw_data import RawData, Scanner
 from ..cylindrical.corrections import Attenuation, Corrections
 from ..cylindrical.counts import BinCounts
 from ..cylindrical.geometry import Layout
 from ..cylindrical.measured import FrameCounts, Measured
-from .assumptions import Assumptions
 from .corrections import CorrectionFiles
 from .counts import SinogramCounts
 from .facts import check_fixed_bed_emission, corrections_in_data, scan_facts
 from .files import open_file
-from .frame_factors import dead_time_of_headers, is_decay_corrected
 from .geometry import resolution_of, scanner_to_world, usual_grid
 from .header import COUNT_KINDS
 from .image import ImageFile
-from .list_mode import ListModeFile, Totals
-from .options import InveonOptions
+from .list_mode import ListModeFile
+from .options import Assumptions, InveonOptions
 from .sinogram import FOURIER, SinogramFile
 
 _USUAL_SPAN = 3
@@ -38,7 +36,7 @@ class InveonData(RawData):
     """List mode or sinograms. The header's calibration_factor belongs to the vendor's projector, and is never used."""
 
     options: InveonOptions
-    _totals: Totals
+    assume: Assumptions
     half_life_key = "isotope_half_life"
 
     def __init__(self, path: Path, options: InveonOptions) -> None:
@@ -63,8 +61,8 @@ class InveonData(RawData):
         self._is_normalised = done["Normalisation"] or _has_averaged_planes(file, assume)
         if self._is_normalised and norm_layout is not None and norm_layout.is_3d:
             raise header.error("these planes are no plain sums of ring pairs, so a 3D --norm does not fit them")
-        self._binning = _choose_binning(file, options, norm_layout, is_normalised=self._is_normalised)
-        layout = self._binning.counts
+        layout, self._model_layout = _binning(file, options, norm_layout, is_normalised=self._is_normalised)
+        self._layout = layout
         without_norm = "in the data" if self._is_normalised else "none"
         self.scanner = Scanner(
             name=f"{layout.scanner.n_rings} rings of {layout.scanner.per_ring} crystals",
@@ -79,23 +77,20 @@ class InveonData(RawData):
         if not options.half_life:  # with the user's value, a header's that cannot be read is no obstacle
             header.positive(self.half_life_key, 0.0)
         acquisition, labels = scan_facts(header, assume, file.frames if isinstance(file, SinogramFile) else None)
-        is_corrected = is_decay_corrected(file, assume, header_says_so=done["Decay"])
+        is_corrected = self._is_decay_corrected(header_says_so=done["Decay"])
         self.acquisition = replace(acquisition, is_decay_corrected=is_corrected, decay_time=0 if is_corrected else None)
         self.labels = labels | {"Binning": str(layout)}
         self.branching_fraction = assume.branching_fraction or header.positive("isotope_branching_fraction", 0.0)
         self.corrections = self._files.notes
-        note, self._live_share = dead_time_of_headers(file, options, done["DeadTime"], assume.dead_time_applied)
+        note, self._live_share = self._dead_time(header_says_applied=done["DeadTime"])
         if note:
             self.corrections["DeadTime"] = note
 
     def frames(self, asked: Frames | None) -> Frames:
-        if isinstance(self._file, SinogramFile):
-            return self._file.frames
-        self._totals = self._file.totals()
-        return self._file.recorded(asked, self._totals)
+        return self._file.frames if isinstance(self._file, SinogramFile) else self._file.recorded(asked)
 
     def counts(self, frames: Frames, mu_map: MuMap | None) -> BinCounts:
-        layout, model = self._binning.counts, self._binning.model
+        layout, model = self._layout, self._model_layout
         use_delays = self.options.randoms is not False
         if isinstance(self._file, SinogramFile):
             each_frame = SinogramCounts(self._file, layout, randoms=use_delays)
@@ -104,14 +99,15 @@ class InveonData(RawData):
             if each_frame.randoms:
                 self.corrections["Randoms"] = each_frame.randoms
         else:
-            use_delays &= self._totals.delays > 0
+            totals = self._file.totals
+            use_delays &= totals.delays > 0
             events = self._file.framed(frames, layout)
             measured = Measured(layout, (FrameCounts(each[0], each[1] if use_delays else None) for each in events))
-            times, trues = self._totals.times, self._totals.trues
+            times, trues = totals.times, totals.trues
         scatter = self._files.scatter_for(frames, times, trues)
         attenuation = self._files.attenuation
         if mu_map is not None:
-            grid = placed(self.scanner.field_of_view, self.scanner.to_world)
+            grid = self.scanner.placed_field
             attenuation = Attenuation.of_map(mu_map.on_grid(grid), grid, model.with_span(max(model.span, _USUAL_SPAN)))
         corrections = Corrections(model, self._files.norm, attenuation, is_normalised=self._is_normalised)
         return BinCounts(frames, measured, corrections, given_scatter=scatter, gain=self._live_share)
@@ -119,19 +115,51 @@ class InveonData(RawData):
     def attenuation_image(self, path: Path, read_image: Callable[[Path], DynamicImage]) -> DynamicImage:
         return self._files.own_attenuation_image() or read_image(path)
 
+    def _is_decay_corrected(self, *, header_says_so: bool) -> bool:
+        """Whether the counts are already corrected for decay to the start of the scan."""
+        if self.assume.decay_applied is not None:
+            return self.assume.decay_applied
+        if header_says_so:
+            self._warn_if_raw("decay_correction", "decay_applied")
+        return header_says_so
 
-@dataclass(frozen=True)
-class Binning:
-    """The sinogram layout of the counts, and that of the model. Rebinned counts are modelled as sums of finer bins."""
+    def _dead_time(self, *, header_says_applied: bool) -> tuple[str | None, np.ndarray | float]:
+        """The note on dead time, if the frame headers decide it, and each frame's live fraction by them."""
+        file, assumed = self._file, self.assume.dead_time_applied
+        path = file.header.path
+        is_applied = header_says_applied if assumed is None else assumed
+        if self.options.dead_time is not None and is_applied:
+            raise file.header.error("dead time is already corrected in these data; leave out --dead-time")
+        if self.options.dead_time is not None or isinstance(file, ListModeFile):
+            return None, 1.0
+        factors = np.array([stored.block.number("deadtime_correction", 0.0) for stored in file.main_blocks])
+        if is_applied:
+            if assumed is None and (factors > 1).any():
+                self._warn_if_raw("deadtime_correction", "dead_time_applied")
+            return "already in the data", 1.0
+        if (factors == 0).any():
+            warn(f"{path}: frames lack deadtime_correction, so dead time is not corrected; give --dead-time TABLE")
+            return "none", 1.0
+        with about(f"{path}: deadtime_correction"):
+            check_dead_time_factors(factors)
+        return "from the frame headers", 1 / factors
 
-    counts: Layout
-    model: Layout
+    def _warn_if_raw(self, correction: str, assumption: str) -> None:
+        """Corrected counts are not unscaled integers, so a header that calls such sinograms corrected may be wrong."""
+        header = self._file.header
+        has_whole_counts = header.data_type(unsigned_bytes=False).kind == "i"
+        if has_whole_counts and all(block.number("scale_factor", 1) == 1 for block in header.frame_blocks):
+            warn(
+                f"{header.path}: {correction}_applied is set and is obeyed, but the bins are unscaled whole counts; "
+                f"if they are raw, --assume {assumption}=false"
+            )
 
 
-def _choose_binning(
+def _binning(
     file: ListModeFile | SinogramFile, options: InveonOptions, norm: Layout | None, *, is_normalised: bool
-) -> Binning:
-    layout = file.layout if isinstance(file, SinogramFile) else file.layout()
+) -> tuple[Layout, Layout]:
+    """The layout of the counts, and that of the model. Rebinned counts are modelled as sums of finer bins."""
+    layout = file.layout
     if norm is not None and isinstance(file, ListModeFile):  # events outside the normalisation cannot be used
         layout = replace(layout, n_radial=norm.n_radial, ring_difference=norm.ring_difference)
     if options.ring_difference is not None and options.ring_difference < layout.ring_difference:
@@ -139,11 +167,11 @@ def _choose_binning(
             layout = _with_whole_segments(layout, options.ring_difference)
     if layout.is_3d and options.rebin:
         model = layout.with_span(_USUAL_SPAN) if layout.span == 1 else layout
-        return Binning(counts=layout.with_span(None), model=model)
+        return layout.with_span(None), model
     was_rebinned = not layout.is_3d and layout.span > _USUAL_SPAN
     if was_rebinned and not is_normalised and (norm is None or norm.is_3d):
-        return Binning(counts=layout, model=layout.with_span(_USUAL_SPAN))
-    return Binning(counts=layout, model=layout)
+        return layout, layout.with_span(_USUAL_SPAN)
+    return layout, layout
 
 
 def _with_whole_segments(layout: Layout, largest_ring_difference: int) -> Layout:

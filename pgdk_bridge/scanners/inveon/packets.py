@@ -1,6 +1,6 @@
 """The 6-byte packets of Inveon list mode, decoded as a stream."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from ...core.errors import InputError
 
 PACKET_BYTES = 6
 TICKS_PER_SECOND = 5000
-CHUNK_PACKETS = 1 << 18  # small enough to stay in the processor's cache
+_CHUNK_PACKETS = 1 << 18  # small enough to stay in the processor's cache
 _TIME_TAG = 0xA0  # bits 43-36
 _CRYSTAL = (1 << 17) - 1
 _WORD = (1 << 32) - 1
@@ -30,11 +30,11 @@ class DecodedEvents(NamedTuple):
 
 
 class PacketStream:
-    """Iterating gives the coincidences chunk by chunk. The arrays are used again for the next chunk."""
+    """One pass through the coincidences, chunk by chunk, in arrays that are reused. `advance` counts the packets."""
 
-    def __init__(self, path: Path, *, chunk_packets: int = CHUNK_PACKETS) -> None:
+    def __init__(self, path: Path, advance: Callable[[int], None] = lambda _: None) -> None:
         self.path = path
-        self._chunk_packets = chunk_packets
+        self._advance = advance
         self.packets_read = 0
         self._clock = np.array([-1, 0, 0])  # the first tag, ticks since then, the number of tags
 
@@ -49,9 +49,7 @@ class PacketStream:
         return int(self._clock[1]) + 1
 
     def __iter__(self) -> Iterator[DecodedEvents]:
-        n = self._chunk_packets
-        self.packets_read = 0
-        self._clock[:] = (-1, 0, 0)
+        n = _CHUNK_PACKETS
         words = np.empty(3 * n, "<u2")
         out = DecodedEvents(
             np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.bool_)
@@ -60,6 +58,7 @@ class PacketStream:
             while n_packets := file.readinto(words.data) // PACKET_BYTES:
                 n_events, n_done = _decode(words[: 3 * n_packets], self._clock, *out)
                 self.packets_read += n_done
+                self._advance(n_done)
                 if n_done < n_packets:
                     raise InputError(
                         f"{self.path}: the clock runs backwards at byte {self.packets_read * PACKET_BYTES}, "

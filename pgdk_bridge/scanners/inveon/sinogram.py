@@ -10,9 +10,9 @@ from ...core.files import about
 from ...core.frames import Frames
 from ..cylindrical.bins import BinTable
 from ..cylindrical.geometry import BlockScanner, Layout
-from .assumptions import Assumptions
 from .geometry import scanner_of
 from .header import Block, Header
+from .options import Assumptions
 
 # Values of the key event_type.
 PROMPTS = 2

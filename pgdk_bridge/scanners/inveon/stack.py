@@ -1,8 +1,7 @@
 """Counts and corrections as stacks of sinograms, for `pgdk convert`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,14 +9,14 @@ from ...core.bids_keys import timing_keys
 from ...core.errors import InputError
 from ...core.frames import Frames
 from ...io.images.sinogram_stack import SinogramStack
+from ...io.options import refuse_options
 from ...io.tables.timing import read_timing
 from ..cylindrical.geometry import Layout
-from .assumptions import Assumptions
 from .facts import scan_facts
 from .files import open_file
 from .image import ImageFile
 from .list_mode import ListModeFile
-from .options import InveonOptions
+from .options import Assumptions, InveonOptions
 from .sinogram import SinogramFile
 
 _LIST_MODE_SPAN = 3
@@ -30,39 +29,21 @@ def sinogram_stack(path: Path, options: InveonOptions) -> SinogramStack:
     if isinstance(file, ImageFile):
         raise InputError(f"{path}: this is an image, so it has no sinograms")
     acquisition, labels = scan_facts(file.header, assume)
-    facts = labels | acquisition.to_bids()
-    if isinstance(file, ListModeFile):
-        return _of_list_mode(file, options, facts)
-    return _of_sinograms(file, options, facts)
-
-
-def _of_list_mode(file: ListModeFile, options: InveonOptions, facts: dict[str, Any]) -> SinogramStack:
-    asked = None if options.frames is None else read_timing(options.frames, from_scan_start=True)
-    frames = file.recorded(asked, file.totals())
-    layout = file.layout().with_span(None if options.rebin else _LIST_MODE_SPAN)
-    return _stack(_histograms(file, frames, layout), "trues", layout, frames, facts)
-
-
-def _of_sinograms(file: SinogramFile, options: InveonOptions, facts: dict[str, Any]) -> SinogramStack:
     kind = file.header.kind
-    allowed = ("assume", "rebin") if kind == "sinogram" else ("assume",)
-    options.refuse_others(file.header.data_path, f"a file of {kind}", *allowed)
-    layout = file.layout
-    if options.rebin and layout.is_3d:
-        layout = layout.with_span(None)
-    content = kind
-    if kind == "sinogram":
-        content = "prompts" if file.contents[0].keys() == {"prompts"} else "trues"
-    frames = file.frames if file.has_timing else None
-    return _stack(_stored_frames(file, layout), content, layout, frames, facts)
-
-
-def _stack(
-    values: Iterable[np.ndarray], content: str, layout: Layout, frames: Frames | None, facts: dict[str, Any]
-) -> SinogramStack:
-    sidecar = dict(facts)
-    if frames is not None:
-        sidecar |= timing_keys(frames)
+    frames: Frames | None
+    if isinstance(file, ListModeFile):
+        frames = file.recorded(None if options.frames is None else read_timing(options.frames, from_scan_start=True))
+        layout = file.layout.with_span(None if options.rebin else _LIST_MODE_SPAN)
+        values, content = _histograms(file, frames, layout), "trues"
+    else:
+        allowed = ("assume", "rebin") if kind == "sinogram" else ("assume",)
+        refuse_options(file.header.data_path, f"a file of {kind}", options.given(), allowed=allowed)
+        frames = file.frames if file.has_timing else None
+        layout = file.layout.with_span(None) if options.rebin and file.layout.is_3d else file.layout
+        values, content = _stored_frames(file, layout), kind
+        if kind == "sinogram":
+            content = "prompts" if file.contents[0].keys() == {"prompts"} else "trues"
+    sidecar = labels | acquisition.to_bids() | (timing_keys(frames) if frames else {})
     sidecar |= {
         "Content": content,
         "Axes": ["radial bin", "view", "plane", "frame"],

@@ -5,12 +5,11 @@ from typing import Any
 
 from ...core.frames import Frames
 from ..common.raw_data import info_facts
-from .assumptions import Assumptions
 from .facts import corrections_in_data, scan_facts
 from .files import open_file
 from .image import ImageFile
 from .list_mode import ListModeFile
-from .options import InveonOptions
+from .options import Assumptions, InveonOptions
 from .sinogram import SinogramFile
 
 
@@ -32,7 +31,7 @@ def summarise(path: Path, options: InveonOptions) -> tuple[dict[str, Any], Frame
 
 
 def _list_mode_facts(file: ListModeFile) -> dict[str, Any]:
-    totals = file.totals()
+    totals = file.totals
     return {
         "rings": file.scanner.n_rings,
         "crystals_per_ring": file.scanner.per_ring,
@@ -45,7 +44,7 @@ def _list_mode_facts(file: ListModeFile) -> dict[str, Any]:
 
 def _image_facts(file: ImageFile) -> dict[str, Any]:
     return {
-        "kind": "CT image" if file.is_ct else file.header.kind,
+        "kind": "CT image" if file.header.is_ct else file.header.kind,
         "units": file.units,
         "shape": list(file.grid.shape),
         "voxel_size_mm": list(file.grid.voxel_size),

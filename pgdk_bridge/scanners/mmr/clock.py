@@ -17,16 +17,9 @@ _SHORTEST_LOSS = 0.1  # s, which is 1% of a short frame
 
 @dataclass(frozen=True)
 class Clock:
-    """Where in a file each time begins.
+    """Where in a file each time begins: `ticks[i]` ms after the first tag, at the word number `words[i]`.
 
-    Attributes
-    ----------
-    ticks
-        Milliseconds after the first tag, never falling. The last is the end of what is read.
-    words
-        For each of `ticks`, the number of the word at which it begins.
-    start
-        The time of the first tag, in seconds after the start of the scan.
+    The ticks never fall, and the last is the end of what is read. The first tag is `start` s after the scan's start.
     """
 
     ticks: np.ndarray
@@ -57,26 +50,10 @@ class Clock:
 def clock_of(
     path: Path, ticks: np.ndarray, words: np.ndarray, *, n_words: int, stated_duration: float, start: float | None
 ) -> Clock:
-    """Check the time tags of a file, and leave out damaged ones.
+    """The clock of two or more time tags, at `ticks` in ms and at these `words`. Damaged tags are left out.
 
-    Parameters
-    ----------
-    path
-        The file that messages name.
-    ticks, words
-        Each tag's time in ms and the number of its word, of shape (tags,), with two tags or more.
-    n_words
-        The number of words in the file.
-    stated_duration
-        The header's duration of the scan in seconds, or 0.
-    start
-        The time of the first tag in seconds, if it is not the tag's own.
-
-    Returns
-    -------
-    Clock
-        It ends at the last tag. Only where the header says that the scan went on for just one more step, that step is
-        known to be whole, and is kept.
+    It ends at the last tag. Only where the header's `stated_duration` (s, or 0) says that the scan went on for just one
+    more step, that step is known to be whole, and is kept up to `n_words`. `start` overrules the first tag's time (s).
     """
     is_sound = ~_is_stray(ticks)
     n_stray = len(ticks) - int(is_sound.sum())

@@ -3,6 +3,7 @@
 Only the keys named here ever reach an output, which is what keeps the patient's name and numbers out of it.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -33,18 +34,12 @@ def header_beside(path: Path) -> Path | None:
 
 def is_list_mode(path: Path) -> bool:
     """Whether this is Siemens's list mode or its header. A file named .l is, so that an error can name its header."""
-    found = header_beside(path)
-    if found is None:
-        return path.name.lower().endswith((".l", ".l.hdr")) and not path.is_dir()
-    try:
-        return _describes_list_mode(InterfileHeader(found))
-    except InputError:
-        return path.name.lower().endswith((".l", ".l.hdr"))
-
-
-def _describes_list_mode(header: InterfileHeader) -> bool:
-    keys = ("total listmode word counts", "LM event and tag words format (bits)")
-    return bool(header.all(*keys)) or header.word("data format") == "coincidencelist"
+    with suppress(InputError):
+        if found := header_beside(path):
+            header = InterfileHeader(found)
+            keys = ("total listmode word counts", "LM event and tag words format (bits)")
+            return bool(header.all(*keys)) or header.word("data format") == "coincidencelist"
+    return path.name.lower().endswith((".l", ".l.hdr")) and not path.is_dir()
 
 
 def open_list_mode(path: Path) -> tuple[InterfileHeader, Path]:

@@ -5,8 +5,8 @@ tag. The low 30 bits of an event are the number of its bin in the sinogram of sp
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -34,8 +34,7 @@ _TOLERATED_ON_GAPS = 0.01  # of the prompts
 _TOLERATED_ZEROS = 100
 
 
-@dataclass(frozen=True)
-class MmrTotals:
+class MmrTotals(NamedTuple):
     """The numbers of prompts and of delayed events in a whole file, and its clock."""
 
     prompts: int
@@ -44,23 +43,10 @@ class MmrTotals:
 
 
 class MmrListMode:
-    """A list-mode file. It is never held in memory; `totals` and `framed` each stream through it.
+    """A file of `n_words` events and tags, whose events name the bins of `addresses`, the sinogram of span 1.
 
-    Parameters
-    ----------
-    path, header
-        The data file and its header.
-    addresses
-        The sinogram of span 1 whose bins the events name.
-
-    Attributes
-    ----------
-    path : Path
-        What messages call the file. They reach the report, so it is never a name that only the header gave.
-    n_words : int
-        The number of whole words: events and tags.
-    stated_duration : float
-        The header's duration of the scan in seconds, or 0.
+    `totals` and `framed` each stream through it. `stated_duration` is the header's, in s, or 0. Messages call the file
+    `path`. They reach the report, so that is never a name that only the header gave.
     """
 
     def __init__(self, path: Path, header: InterfileHeader, addresses: Layout) -> None:

@@ -1,7 +1,8 @@
-"""mMR list mode as raw data."""
+"""mMR list mode as raw data, and its facts for `pgdk info`."""
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ...core.errors import warn
 from ...core.files import about
@@ -12,7 +13,7 @@ from ...io.image import DynamicImage
 from ...io.stored.migrations import mmr_norm_names
 from ..common.framing import recorded_frames
 from ..common.grids import orientation_name, placed
-from ..common.raw_data import RawData, Scanner
+from ..common.raw_data import RawData, Scanner, info_facts
 from ..cylindrical.corrections import Corrections
 from ..cylindrical.counts import BinCounts
 from ..cylindrical.measured import Measured
@@ -83,8 +84,7 @@ class MmrData(RawData):
             share_read = clock.share_read(frames)
         use_delays = self.options.randoms is not False and self._totals.delays > 0
         measured = Measured(self._layout, self._file.framed(frames, clock, self._layout, delays=use_delays))
-        field_of_view = placed(self.scanner.field_of_view, self.scanner.to_world)
-        attenuation = None if mu_map is None else attenuation_of(mu_map, field_of_view, self._layout)
+        attenuation = None if mu_map is None else attenuation_of(mu_map, self.scanner.placed_field, self._layout)
         corrections = Corrections(self._layout, None, attenuation, is_normalised=False, components=self._norm)
         return BinCounts(frames, measured, corrections, gain=share_read, crop_pixels=_CROP_PIXELS, may_use_disk=True)
 
@@ -107,3 +107,29 @@ class MmrData(RawData):
                 f"slices of {slice_mm:g} mm do not line up with the scanner's planes, which can make a scan of so many "
                 f"counts over ten times slower; take a multiple of {plane_mm:g} mm"
             )
+
+
+def summarise(path: Path, options: MmrOptions) -> dict[str, Any]:
+    """The facts of a file, with None for those that it lacks. It is read through, to count its events."""
+    assume = MmrAssumptions.of(options.assume)
+    header, data_path = open_list_mode(path)
+    addresses = layout_of(header, assume)
+    file = MmrListMode(data_path, header, addresses)
+    totals = file.totals(assume.first_tag_time)
+    window = energy_window(header)
+    return {
+        "format": "Siemens mMR",
+        "kind": "list mode",
+        "bytes": data_path.stat().st_size,
+        **info_facts(*scan_facts(header)),
+        "orientation": orientation_name(orientation_of(header, assume)),
+        "energy_window_kev": list(window) if all(window) else None,
+        "rings": addresses.scanner.n_rings,
+        "crystals_per_ring": int(addresses.scanner.has_crystal.sum()),
+        "words": file.n_words,
+        "prompts": totals.prompts,
+        "delays": totals.delays,
+        "start_s": totals.clock.start or None,
+        "duration_s": totals.clock.duration,
+        "header_duration_s": file.stated_duration or None,
+    }

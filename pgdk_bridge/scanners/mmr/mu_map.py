@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.grid import Grid
 from ...corrections.mu_map import MuMap
+from ...io.first_bytes import first_bytes
 from ...io.image import DynamicImage
 from ...io.images.interfile_header import InterfileHeader, header_of
 from ..common.grids import scanner_to_world
@@ -22,20 +23,13 @@ _MU_VOXELS = (2, 2, 1)
 def placed_in_gantry(image: DynamicImage, path: Path, to_world: np.ndarray) -> DynamicImage:
     """An image whose format knows only the gantry's axes gets the scan's position of patient and bed."""
     interfile = header_of(path)
-    if interfile is None and not _is_ecat(path):
+    if interfile is None and first_bytes(path, len(_ECAT_MARK)) != _ECAT_MARK:
         return image
     # These formats are read as if the patient lay head first and supine, with the bed at 0.
     to_scanner = np.linalg.inv(scanner_to_world("LPI")) @ image.affine
     if interfile is not None and _counts_from_first_ring(InterfileHeader(interfile)):
         to_scanner[2, 3] -= to_scanner[2, 2] * (image.data.shape[2] - 1) / 2
     return replace(image, affine=to_world @ to_scanner)
-
-
-def _is_ecat(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(len(_ECAT_MARK)) == _ECAT_MARK
 
 
 def _counts_from_first_ring(header: InterfileHeader) -> bool:

@@ -24,23 +24,9 @@ _MOST_DAYS_APART = 30
 class ComponentNorm:
     """The efficiency of a crystal pair: geometry x interference x the two crystals' efficiencies / axial factor.
 
-    The file's tables of dead time and its second axial factors are not used.
-
-    Parameters
-    ----------
-    path
-        The data file or its header. The data file alone is enough.
-    addresses
-        The scan's sinogram of span 1.
-    scan
-        The scan's header, with which the normalisation's is compared.
-
-    Attributes
-    ----------
-    components : list of ndarray
-        The geometric, interference, crystal and axial factors, as in the file.
-    digest : str
-        Their hash.
+    `components` are these four as in the file, and `digest` is their hash. The file's tables of dead time and its
+    second axial factors are not used. `path` names the data file, which is enough, or its header, which is compared
+    with that of the `scan`. `addresses` is the scan's sinogram of span 1.
     """
 
     def __init__(self, path: Path, addresses: Layout, scan: InterfileHeader) -> None:

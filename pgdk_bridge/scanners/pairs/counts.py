@@ -47,27 +47,11 @@ class FramedEvents(NamedTuple):
 
 
 class PairCounts(Counts):
-    """The prompts of every frame, and the model of its randoms. Memory does not grow with the number of events.
+    """The prompts of every frame, and the model of its `randoms` or None. Memory does not grow with the events.
 
-    Dead time differs between detectors and within a frame, but all frames share one sensitivity. So each event counts
-    as the frame's mean live share over its own, and the mean goes into `gain`.
-
-    Parameters
-    ----------
-    path
-        The file that messages name.
-    frames, pairs
-        The timing and the scanner.
-    events
-        The events, in pieces of any size and order.
-    use_delays
-        Whether to model randoms.
-    scale
-        The file's factor on all efficiencies.
-
-    Attributes
-    ----------
-    randoms : PairRandoms or None
+    Dead time differs between detectors and within a frame, but all frames share one sensitivity. So each event has the
+    weight (the frame's mean live fraction) / (its own), and `gain` is that mean x `scale`, the file's factor on all
+    efficiencies. The `events` come in pieces of any size and order. Messages call their file `path`.
     """
 
     def __init__(

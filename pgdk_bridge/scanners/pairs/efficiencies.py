@@ -47,17 +47,8 @@ class Efficiencies:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         """Every pair of crystals whose modules are in coincidence, once, in pieces of bounded size.
 
-        Parameters
-        ----------
-        is_wanted
-            Given a module and an array of others, says which of these pairs of modules to go through.
-
-        Yields
-        ------
-        first, second : ndarray
-            The crystals.
-        float
-            The share of all pairs that has been passed since the last piece.
+        `is_wanted(module, others)` says which pairs of modules to go through. A piece holds the first crystals, the
+        second ones, and the fraction of all pairs that has been passed since the last piece.
         """
         module_of = self.module_of
         n_modules = int(module_of[-1]) + 1

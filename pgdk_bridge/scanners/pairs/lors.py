@@ -39,10 +39,7 @@ class CrystalPairs:
 class Lors(CrystalPairs):
     """Those bins as they see one image grid through one mu map.
 
-    Attributes
-    ----------
-    extra_mu
-        Added to the mu map, in 1/mm on the grid, where the subject has moved.
+    `extra_mu` is added to the map, in 1/mm on the grid, where the subject has moved.
     """
 
     grid: Grid
@@ -85,14 +82,8 @@ class Lors(CrystalPairs):
     def sensitivity(self) -> np.ndarray:
         """The back projection of efficiency times survival along all LORs, in mm. It is kept on disk."""
         windows = [(*types, *astuple(window)) for types, window in self.tof.windows.items()]
-        model = [
-            "crystal pairs",
-            _VERSION,
-            self.centres,
-            self.efficiencies.type_of,
-            windows,
-            *self.efficiencies.contents(),
-        ]
+        model = ["crystal pairs", _VERSION, self.centres, self.efficiencies.type_of, windows]
+        model += self.efficiencies.contents()
         if self.mu_map is not None:
             mu, mu_grid = self.mu
             model += [mu, mu_grid.voxel_size, mu_grid.origin]

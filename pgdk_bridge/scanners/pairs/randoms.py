@@ -39,16 +39,9 @@ class Delays:
 
 
 class PairRandoms(Randoms):
-    """The expected randoms of any pair of crystals in any frame.
+    """The expected randoms of any pair of crystals in any frame, from one delay or more.
 
-    Parameters
-    ----------
-    delays
-        The sums of the delays, of which there is at least one.
-    efficiencies
-        They tell which pairs are in coincidence.
-    scale
-        Multiplies each frame's randoms, of shape (n_frames,).
+    `efficiencies` tell which pairs are in coincidence. `scale`, of shape (n_frames,), multiplies each frame's randoms.
     """
 
     def __init__(self, delays: Delays, efficiencies: Efficiencies, scale: np.ndarray) -> None:

@@ -25,7 +25,7 @@ class PairScan(StoredScan):
     def __init__(self, counts: "PairCounts", model: ScanModel) -> None:
         self.lors = Lors(**vars(counts.pairs), grid=model.grid, mu_map=model.facts.mu_map)
         self._sensitivity = self.lors.sensitivity()
-        super().__init__(counts.frames, model, np.int64, partial(self._corrected_pieces, counts, model))
+        super().__init__(counts.frames, model, self.lors, np.int64, partial(self._corrected_pieces, counts, model))
 
     def sensitivity_with(self, extra_mu: np.ndarray) -> np.ndarray:
         return replace(self.lors, extra_mu=extra_mu).sensitivity()
@@ -34,12 +34,6 @@ class PairScan(StoredScan):
         _, bins = np.unique(self.lors.tof.run_of, return_index=True)
         crystal = np.zeros(1, int)
         return [self.lors.projector(crystal, crystal + 1, tof_bin[None]) for tof_bin in bins]
-
-    def _indices(self, keys: np.ndarray) -> tuple[np.ndarray, ...]:
-        return self.lors.indices(keys)
-
-    def _keys(self, *indices: np.ndarray) -> np.ndarray:
-        return self.lors.keys(*indices)
 
     def _projector(self, keys: np.ndarray) -> Operator:
         return self.lors.projector(*self.lors.indices(keys))

@@ -20,14 +20,8 @@ class TofBins:
     A provider takes bins of one width and resolution, so the bins form runs of such. A pair of types without TOF has
     one bin, in a run of None.
 
-    Parameters
-    ----------
-    n_types
-        The number of module types.
-    of_types
-        For two types, the rising edges of their bins and the FWHM, in mm. The edges are None without TOF.
-    is_reversed
-        Whether the file's bins run the other way.
+    `of_types(a, b)` gives the rising edges of the bins of two types, or None without TOF, and the FWHM, in mm.
+    `is_reversed` says that the file's bins run the other way.
 
     Attributes
     ----------

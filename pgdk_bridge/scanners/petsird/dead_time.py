@@ -27,12 +27,7 @@ class Alive(NamedTuple):
 class AliveFractions:
     """The dead-time blocks of a file. They stay in the file, and each is read when events of its time come by.
 
-    Parameters
-    ----------
-    file, detectors
-        The file and its scanner.
-    places
-        The start (ms), stop (ms) and offset of each block, by start.
+    `places` holds the start (ms), stop (ms) and offset of each block, by start.
     """
 
     def __init__(self, file: PetsirdFile, detectors: Detectors, places: np.ndarray) -> None:

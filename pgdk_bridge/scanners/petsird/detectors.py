@@ -18,26 +18,16 @@ _LARGEST_MM = 1e5
 
 @dataclass(frozen=True)
 class ModuleType:
-    """Modules that are alike. A detection bin is energy + n_energies x (crystal + crystals_per_module x module).
-
-    Attributes
-    ----------
-    first_module, first_crystal, first_bin
-        Where this type begins in the numbering through all types.
-    energy_edges
-        In keV, or None if the file gives none.
-    energy_resolution
-        The FWHM at 511 keV as a share of that, or None.
-    """
+    """Modules that are alike. A detection bin is energy + n_energies x (crystal + crystals_per_module x module)."""
 
     n_modules: int
     crystals_per_module: int
     n_energies: int
-    first_module: int
+    first_module: int  # where this type begins in the numbering through all types
     first_crystal: int
     first_bin: int
-    energy_edges: np.ndarray | None
-    energy_resolution: float | None
+    energy_edges: np.ndarray | None  # in keV
+    energy_resolution: float | None  # the FWHM at 511 keV as a fraction of that
 
     @property
     def n_crystals(self) -> int:
@@ -65,20 +55,10 @@ class ModuleType:
 
 
 class Detectors:
-    """The numbering of a scanner's modules, crystals and detection bins. Later types have higher numbers.
+    """The numbering of the modules, crystals and detection bins in the header's record `scanner`, type by type.
 
-    Parameters
-    ----------
-    scanner
-        The header's record of that name.
-
-    Attributes
-    ----------
-    types : list of ModuleType
-    type_of, module_of : ndarray of shape (n_crystals,)
-    crystal_of : ndarray of shape (n_bins,)
-    centres : ndarray of shape (n_crystals, 3)
-        The middle of each crystal, in mm in the gantry's coordinates.
+    `type_of` and `module_of` have shape (n_crystals,), and `crystal_of` (n_bins,). `centres` holds the middle of each
+    crystal, in mm in the gantry's coordinates, as (n_crystals, 3).
     """
 
     def __init__(self, scanner: dict[str, Any]) -> None:

@@ -18,16 +18,9 @@ _EDGE_SLACK_KEV = 0.5
 
 
 class StoredEfficiencies(Efficiencies):
-    """A header's efficiencies, without its calibration factor. Parts that it leaves empty are 1.
+    """The header's record `detectionEfficiencies`, without its calibration factor. Parts that it leaves empty are 1.
 
-    Parameters
-    ----------
-    detectors
-        The numbering of the crystals.
-    stored
-        The header's record `detectionEfficiencies`.
-    energy_range
-        The lowest and highest keV. Energy bins that reach beyond them get the efficiency 0.
+    Energy bins that reach beyond `energy_range`, in keV, get the efficiency 0.
 
     Attributes
     ----------

@@ -13,7 +13,7 @@ from ...core.files import about, existing_file
 from ...core.progress import start_task
 from .layout import check_layout
 from .program import VARINTS_PER_EVENT, block_program
-from .schema import Choice, parse_schema
+from .schema import parse_schema
 from .values import ValueReader, check_fits_memory
 
 MAGIC = b"yardl"
@@ -60,17 +60,10 @@ class Chunk:
 
 
 class PetsirdFile:
-    """A binary PETSIRD file, decoded by the schema at its start. Only the header is held in memory.
+    """A binary PETSIRD file, decoded by the schema at its start. What is appended beyond `size` bytes is not read.
 
-    Attributes
-    ----------
-    path : Path
-    size : int
-        In bytes, when the file was opened. What is appended later is not read.
-    header : dict
-        Under the schema's names. It may name the patient, so it must never be shown.
-    kinds : tuple of str
-        The names of the kinds of time block.
+    Only the `header` is held in memory, under the schema's names. It may name the patient, so it must never be shown.
+    `kinds` are the names of the kinds of time block.
     """
 
     def __init__(self, path: Path) -> None:
@@ -82,14 +75,12 @@ class PetsirdFile:
             length = reader.varint()
             if length > _LONGEST_SCHEMA:
                 raise InputError("the schema at its start is damaged")
-            schema = parse_schema(reader.take(length))
-            check_layout(schema)
-            assert isinstance(schema.block, Choice)
-            self._block_type = schema.block
-            self._program = block_program(schema.block)
-            self.header: dict[str, Any] = ValueReader(file, "its header").value(schema.header)
+            header_type, block_type = parse_schema(reader.take(length))
+            self._block_type = check_layout(header_type, block_type)
+            self._steps, self._columns = block_program(self._block_type)
+            self.header: dict[str, Any] = ValueReader(file, "its header").value(header_type)
             self._first_block = file.tell()
-        self.kinds = schema.block.names
+        self.kinds = self._block_type.names
         self._has_warned = False
 
     def is_kind(self, chunk: Chunk, name: str) -> np.ndarray:
@@ -135,12 +126,12 @@ class PetsirdFile:
         lists = np.empty((_MOST_ROWS, 5), np.int64)
         numbers = np.empty(len(data), np.uint32)
         why, used, needed, left_in_run, n_blocks, n_lists, n_numbers = yardl.walk_blocks(
-            self._program.steps, VARINTS_PER_EVENT, data, left_in_run, blocks, lists, numbers
+            self._steps, VARINTS_PER_EVENT, data, left_in_run, blocks, lists, numbers
         )
         blocks = blocks[:n_blocks]
         lists = lists[:n_lists]
         events = numbers[:n_numbers].reshape(-1, VARINTS_PER_EVENT)
-        first_bin, second_bin, tof_index = (events[:, column] for column in self._program.columns)
+        first_bin, second_bin, tof_index = (events[:, column] for column in self._columns)
         chunk = Chunk(
             kind=blocks[:, yardl.KIND],
             start=np.minimum(blocks[:, yardl.START], _LAST_MILLISECOND),

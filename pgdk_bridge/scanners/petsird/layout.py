@@ -7,7 +7,7 @@ A field with `?` may be optional, or missing from the schema.
 import re
 from collections.abc import Callable
 
-from .schema import Choice, Node, Raw, Record, Repeated, Schema, Text, Varint, unknown_layout
+from .schema import Choice, Node, Raw, Record, Repeated, Text, Varint, unknown_layout
 
 EVENTS = "EventTimeBlock"
 DEAD_TIME = "DeadTimeTimeBlock"
@@ -77,15 +77,15 @@ _CLOSED = (
 _HARMLESS_FIELDS = ("methodDescription",)
 
 
-def check_layout(schema: Schema) -> None:
-    """Refuse a schema that lacks what this reader needs, and name the field."""
-    _check_needs("header", schema.header, _OF_HEADER)
-    block = schema.block
+def check_layout(header: Node, block: Node) -> Choice:
+    """Refuse a schema that lacks what this reader needs, and name the field. Returns the checked `block`."""
+    _check_needs("header", header, _OF_HEADER)
     if not isinstance(block, Choice) or EVENTS not in block.names or len(set(block.names)) < len(block.names):
         raise unknown_layout(f"its time blocks are no choice of an {EVENTS} and others")
     for name, case in zip(block.names, block.cases, strict=True):
         if name in _OF_BLOCKS:
             _check_needs(name, case, _INTERVAL | _OF_BLOCKS[name])
+    return block
 
 
 def _check_needs(root: str, node: Node | None, needs: dict[str, str]) -> None:

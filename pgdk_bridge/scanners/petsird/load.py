@@ -1,7 +1,8 @@
-"""A PETSIRD file as raw data: crystals in any arrangement, with the file's own efficiencies and dead time."""
+"""A PETSIRD file as raw data, with its own efficiencies and dead time, and its facts for `pgdk info`."""
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,19 +15,19 @@ from ...io.stored.migrations import petsird_norm_names
 from ...io.tables.timing import read_timing
 from ..common.framing import recorded_frames
 from ..common.grids import scanner_to_world
-from ..common.raw_data import RawData, Scanner
+from ..common.raw_data import RawData, Scanner, info_facts
 from ..pairs.counts import PairCounts
 from ..pairs.field import scanner_name, to_ring_axes, toward_axis, usual_grid
 from ..pairs.lors import CrystalPairs
-from ..pairs.tof import TofBins, no_tof
+from ..pairs.tof import FWHM_PER_SIGMA, TofBins, no_tof
 from .dead_time import AliveFractions
 from .detectors import Detectors, tof_of_types
 from .efficiencies import StoredEfficiencies
 from .events import framed_events
 from .facts import scan_facts
 from .file import PetsirdFile
-from .layout import DEAD_TIME
-from .movement import bed_position, gantry_positions
+from .layout import BED, DEAD_TIME, GANTRY
+from .movement import position_of
 from .options import PetsirdAssumptions, PetsirdOptions
 from .survey import survey
 from .tables import rigid_matrix
@@ -100,10 +101,9 @@ class PetsirdData(RawData):
     def _placed_crystals(self) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the LORs in the grid's axes, and the matrix from those axes to NIfTI's."""
         file, assume = self._file, self.assume
-        in_gantry = self._detectors.moved(
-            gantry_positions(file, self._survey, self._frames, len(self._detectors.types))
-        )
-        bed = bed_position(file, self._survey, self._frames)
+        gantry = position_of(GANTRY, file, self._survey, self._frames, len(self._detectors.types))
+        in_gantry = self._detectors.moved(gantry)
+        (bed,) = position_of(BED, file, self._survey, self._frames)
         to_reference = np.eye(4)
         if assume.alignment:
             alignment = rigid_matrix("gantryAlignment", file.header["scanner"].get("gantryAlignment"))
@@ -123,3 +123,34 @@ class PetsirdData(RawData):
         alive = AliveFractions(self._file, self._detectors, places)
         self._efficiencies.switch_off(*alive.always_dead(self._frames))
         return alive
+
+
+def summarise(path: Path) -> dict[str, Any]:
+    """The facts of a file, with None for those that it lacks. The whole file is read, to count its events."""
+    file = PetsirdFile(path)
+    scanner = file.header["scanner"]
+    with about(path):
+        detectors = Detectors(scanner)
+        efficiencies = StoredEfficiencies(detectors, scanner["detectionEfficiencies"])
+        tof = TofBins(len(detectors.types), partial(tof_of_types, scanner, None))
+    found = survey(file)
+    resolutions = {round(window.sigma * FWHM_PER_SIGMA, 3) for window in tof.windows.values()}
+    return {
+        "format": "PETSIRD",
+        "kind": "list mode",
+        "bytes": file.size,
+        **info_facts(*scan_facts(file, found)),
+        "module_types": len(detectors.types),
+        "modules": detectors.n_modules,
+        "crystals": detectors.n_crystals,
+        "energy_bins": max(each.n_energies for each in detectors.types),
+        "energy_window_kev": efficiencies.energy_window and list(efficiencies.energy_window),
+        "tof_bins": int(tof.count.max()),
+        "tof_fwhm_mm": sorted(resolutions) or None,
+        "efficiencies": efficiencies.parts,
+        "time_blocks": [f"{count} {name:.60}" for name, count in found.n_blocks.items()],
+        "prompts": found.prompts,
+        "delays": found.delays,
+        "start_s": found.first,
+        "duration_s": round(found.last - found.first, 3),
+    }

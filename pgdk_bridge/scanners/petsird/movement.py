@@ -15,18 +15,11 @@ _SAME_MM = 0.05
 _SAME_TURN = 1e-4  # radians
 
 
-def bed_position(file: PetsirdFile, found: Survey, frames: Frames) -> np.ndarray:
-    """The 4 x 4 matrix by which the bed has moved from its reference position."""
-    return _position(file, found, frames, BED, 1)[0]
+def position_of(kind: str, file: PetsirdFile, found: Survey, frames: Frames, n_parts: int = 1) -> np.ndarray:
+    """How far the `BED`, or each module type of the `GANTRY`, is from its reference position, as (n_parts, 4, 4).
 
-
-def gantry_positions(file: PetsirdFile, found: Survey, frames: Frames, n_types: int) -> np.ndarray:
-    """For each module type, the 4 x 4 matrix by which it has moved from where the header puts it."""
-    return _position(file, found, frames, GANTRY, n_types)
-
-
-def _position(file: PetsirdFile, found: Survey, frames: Frames, kind: str, n_parts: int) -> np.ndarray:
-    """A block holds from its start until the next one."""
+    A block holds from its start until the next one.
+    """
     start, _, offset = found.places[kind].T
     seconds = start / 1000
     earlier = offset[seconds <= frames.start[0]]

@@ -1,6 +1,6 @@
 """From the type of a time block to the program by which the compiled decoder reads it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from math import prod
 
 import numpy as np
@@ -15,23 +15,15 @@ _TIME_COLUMN = {"start": yardl.START, "stop": yardl.STOP}
 VARINTS_PER_EVENT = 3
 
 
-@dataclass(frozen=True)
-class Program:
-    """The `steps` that read one block, and the `columns` of an event that hold its two bins and its TOF index."""
-
-    steps: np.ndarray
-    columns: tuple[int, int, int]
-
-
-def block_program(block: Choice) -> Program:
-    """The program for a type of time block that has passed `check_layout`."""
+def block_program(block: Choice) -> tuple[np.ndarray, tuple[int, int, int]]:
+    """The steps that read one checked time block, and the columns of an event with its two bins and its TOF index."""
     writer = _Writer()
     writer.choice(block, is_block=True)
     writer.add(yardl.END_BLOCK)
     if len(writer.event_fields) > 1:
         raise unknown_layout("prompts and delays have their fields in different orders")
     has_tof_first = writer.event_fields.pop()[0] == "tofIdx"
-    return Program(np.array(writer.steps, np.int64), (1, 2, 0) if has_tof_first else (0, 1, 2))
+    return np.array(writer.steps, np.int64), (1, 2, 0) if has_tof_first else (0, 1, 2)
 
 
 class _Writer:
@@ -91,10 +83,7 @@ class _Writer:
                 raise unknown_layout("an event has other fields than detectionBins and tofIdx")
             self.add(yardl.READ_EVENTS, is_prompt)
             return
-        loop = self.add(yardl.LOOP)
-        first_step = len(self.steps)
-        self._events(node.items, is_prompt)
-        self._close(loop, first_step)
+        self._loop(lambda: self._events(node.items, is_prompt))
 
     def _skip(self, node: Node) -> None:
         if (dtype := fixed_dtype(node)) is not None:
@@ -119,12 +108,12 @@ class _Writer:
             self.add(yardl.READ_COUNT, node.rank or yardl.ANY_RANK)
         if (dtype := fixed_dtype(node.items)) is not None:
             self.add(yardl.SKIP_ITEMS, dtype.itemsize)
-            return
+        else:
+            self._loop(lambda: self._skip(node.items))
+
+    def _loop(self, add_body: Callable[[], None]) -> None:
         loop = self.add(yardl.LOOP)
         first_step = len(self.steps)
-        self._skip(node.items)
-        self._close(loop, first_step)
-
-    def _close(self, loop: list[int], first_step: int) -> None:
+        add_body()
         self.add(yardl.REPEAT, first_step)
         loop[1] = len(self.steps)

@@ -72,16 +72,8 @@ class Repeated:
 Node: TypeAlias = Raw | Varint | Text | Record | Choice | Repeated
 
 
-@dataclass(frozen=True)
-class Schema:
-    """The types of a PETSIRD stream: one `header`, and then any number of `block`s."""
-
-    header: Node
-    block: Node
-
-
-def parse_schema(text: bytes) -> Schema:
-    """The types that the JSON `text` describes. Any other protocol than PETSIRD's is refused by its name."""
+def parse_schema(text: bytes) -> tuple[Node, Node]:
+    """The types of the header and of a time block, from the JSON `text`. Another protocol is refused by its name."""
     try:
         content = json.loads(text)
         protocol = content["protocol"]
@@ -91,7 +83,7 @@ def parse_schema(text: bytes) -> Schema:
         if list(steps) != ["header", "timeBlocks"]:
             raise unknown_layout(f"its parts are {list(steps)!r:.100}, not header and timeBlocks")
         types = _Types(content["types"])
-        return Schema(types.node(steps["header"]), types.node(steps["timeBlocks"]["stream"]["items"]))
+        return types.node(steps["header"]), types.node(steps["timeBlocks"]["stream"]["items"])
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):

@@ -17,26 +17,14 @@ _LONGEST_PAUSE = 0.1  # s, which is 1% of a short frame
 
 @dataclass(frozen=True)
 class Survey:
-    """What a whole file holds.
-
-    Attributes
-    ----------
-    prompts, delays
-        The numbers of events.
-    first, last
-        When the blocks of events begin and end, in seconds after the start of the acquisition.
-    n_blocks
-        For each kind of time block that occurs, how many there are.
-    places
-        For dead time, the bed and the gantry: a row of start (ms), stop (ms) and offset for each block, by start.
-    """
+    """What a whole file holds."""
 
     prompts: int
     delays: int
-    first: float
+    first: float  # when the blocks of events begin and end, in s after the start of the acquisition
     last: float
-    n_blocks: dict[str, int]
-    places: dict[str, np.ndarray]
+    n_blocks: dict[str, int]  # of each kind of time block that occurs
+    places: dict[str, np.ndarray]  # for dead time, bed and gantry: each block's start (ms), stop (ms), offset; by start
 
 
 def survey(file: PetsirdFile) -> Survey:

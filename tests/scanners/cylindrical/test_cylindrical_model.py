@@ -7,7 +7,7 @@ import pytest
 
 import pgdk_bridge as pb
 from pgdk_bridge.scanners.common.raw_data import ScanModel
-from pgdk_bridge.scanners.cylindrical import sensitivity as block_sensitivity
+from pgdk_bridge.scanners.cylindrical import bin_scan
 from pgdk_bridge.scanners.cylindrical.bin_scan import BinScan
 from pgdk_bridge.scanners.cylindrical.bins import Bins, BinTable
 from pgdk_bridge.scanners.cylindrical.corrections import Attenuation, Corrections, Norm
@@ -94,7 +94,7 @@ def test_the_sensitivity_and_the_mu_map_are_the_providers(layout, grid, tmp_path
     provider = by_provider(layout, grid)
     corrections = Corrections(layout, None, None, is_normalised=False)
     expected = provider.adjoint(corrections.factors(*all_bins(layout)))
-    np.testing.assert_allclose(block_sensitivity.sensitivity(ours, corrections), expected, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(bin_scan.sensitivity(ours, corrections), expected, rtol=1e-3, atol=1e-4)
     mu = 0.05 * np.random.default_rng(1).random(grid.shape, np.float32)
     table = Attenuation.of_map(mu, grid, layout).table
     np.testing.assert_allclose(table.values, np.exp(provider(mu)), rtol=1e-4)
@@ -236,15 +236,13 @@ def test_smoothed_randoms_are_near_the_truth_and_keep_the_total(layout):
 
 def test_the_sensitivity_is_kept_but_never_stale(tmp_path, monkeypatch):
     monkeypatch.setenv("PGDK_CACHE", str(tmp_path))
-    made, compute = [], block_sensitivity._back_project_factors
-    monkeypatch.setattr(block_sensitivity, "_back_project_factors", lambda *a: made.append(1) or compute(*a))
+    made, compute = [], bin_scan._back_project_factors
+    monkeypatch.setattr(bin_scan, "_back_project_factors", lambda *a: made.append(1) or compute(*a))
     stored = RNG.uniform(1, 2, (SPAN_3.n_planes, SPAN_3.n_lines))
 
     def sensitivity(grid=GRID):
         norm = Norm.of(BinTable.of(SPAN_3, stored, "n"), divides=False, counts_pairs=True)
-        return block_sensitivity.sensitivity(
-            BlockProjector(SPAN_3, grid), Corrections(SPAN_3, norm, None, is_normalised=False)
-        )
+        return bin_scan.sensitivity(BlockProjector(SPAN_3, grid), Corrections(SPAN_3, norm, None, is_normalised=False))
 
     expected = pb.LineProjector(*SPAN_3.end_points(*all_bins(SPAN_3)), GRID).adjoint(1 / stored.ravel())
     np.testing.assert_allclose([sensitivity(), sensitivity()], [expected] * 2, rtol=1e-3, atol=1e-3)

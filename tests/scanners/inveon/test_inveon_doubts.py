@@ -9,8 +9,8 @@ from inveon_files import TINY, event, tag, write_image, write_list_mode, write_s
 import pgdk_bridge as pb
 from pgdk_bridge.io.sidecars.bids import Dataset
 from pgdk_bridge.io.stored.calibration import calibration_factor
-from pgdk_bridge.scanners.inveon.assumptions import Assumptions
 from pgdk_bridge.scanners.inveon.files import open_file
+from pgdk_bridge.scanners.inveon.options import Assumptions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(--norm|--dead-time|holds no delays)")
 COUNTS = np.random.default_rng(0).poisson(2, (27, 16, 12))

@@ -1,6 +1,7 @@
 import json
 import tracemalloc
 from collections import Counter
+from unittest import mock
 
 import nibabel as nib
 import numpy as np
@@ -10,9 +11,9 @@ from hypothesis import strategies as st
 from inveon_files import TINY, event, tag, write_list_mode
 
 import pgdk_bridge as pb
-from pgdk_bridge.scanners.inveon import list_mode, write
-from pgdk_bridge.scanners.inveon.assumptions import Assumptions
+from pgdk_bridge.scanners.inveon import write
 from pgdk_bridge.scanners.inveon.files import open_file
+from pgdk_bridge.scanners.inveon.options import Assumptions
 from pgdk_bridge.scanners.inveon.packets import PacketStream
 
 SECOND = 5000
@@ -29,11 +30,13 @@ PACKETS = [
     event(16, 0),
     tag(2 * SECOND - 1 - SECOND),
 ]
+CHUNK_PACKETS = "pgdk_bridge.scanners.inveon.packets._CHUNK_PACKETS"
 quietly = pytest.mark.filterwarnings("ignore:.*(--norm|--dead-time)")
 
 
-def decoded(path, **options):
-    return [row for chunk in PacketStream(path, **options) for row in zip(*(a.tolist() for a in chunk), strict=True)]
+def decoded(path, chunk_packets=1000):
+    with mock.patch(CHUNK_PACKETS, chunk_packets):
+        return [row for chunk in PacketStream(path) for row in zip(*(a.tolist() for a in chunk), strict=True)]
 
 
 def plain_decoder(packets):
@@ -81,10 +84,10 @@ def test_framing_agrees_with_a_plain_histogram(tmp_path, monkeypatch):
         open_file(write_list_mode(tmp_path / "a.lst", packets), Assumptions()),
         pb.Frames([0, 1, 4], [1, 1.5, 1]),
     )
-    layout = file.layout().with_span(3)
+    layout = file.layout.with_span(3)
     line_of = {tuple(pair): line for line, pair in enumerate(layout.crystals.T.tolist())}
     monkeypatch.setattr("pgdk_bridge.scanners.cylindrical.bins._MERGE_AT", 100)
-    monkeypatch.setattr(list_mode, "PacketStream", lambda path: PacketStream(path, chunk_packets=333))
+    monkeypatch.setattr(CHUNK_PACKETS, 333)
     for start, end, found in zip(frames.start, frames.end, file.framed(frames, layout), strict=True):
         for is_prompt, bins in zip((True, False), found, strict=True):
             expected = Counter(
@@ -124,7 +127,7 @@ def test_a_header_needs_only_the_model_and_the_geometry(tmp_path):
     assert scan.sidecar["ImageDecayCorrected"] is False
     assert scan.sidecar["Corrections"]["DeadTime"] == "none"
     bare = write_list_mode(tmp_path / "b.lst", PACKETS, dict.fromkeys(TINY) | {"model": 5001})
-    assert open_file(bare, Assumptions()).layout().n_planes == 6400
+    assert open_file(bare, Assumptions()).layout.n_planes == 6400
 
 
 @quietly
@@ -170,7 +173,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         path.write_bytes(write.packet_bytes(packets.ravel()))
         file = open_file(path, Assumptions())
         tracemalloc.start()
-        assert sum(p.total for p, _ in file.framed(pb.Frames.parse(f"{seconds}x1"), file.layout())) == seconds * 99_999
+        assert sum(p.total for p, _ in file.framed(pb.Frames.parse(f"{seconds}x1"), file.layout)) == seconds * 99_999
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most

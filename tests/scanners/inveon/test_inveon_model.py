@@ -6,9 +6,10 @@ import pytest
 
 import pgdk_bridge as pb
 from pgdk_bridge.corrections.mu_map import MuMap, mu_per_mm, units_by_value
+from pgdk_bridge.io.tables.transform import read_transform
 from pgdk_bridge.readers.anatomy import load_anatomy
 from pgdk_bridge.scanners.common.assumptions import CommonAssumptions
-from pgdk_bridge.scanners.common.attenuation import mu_map_of, rigid_transform
+from pgdk_bridge.scanners.common.attenuation import mu_map_of
 from pgdk_bridge.scanners.common.grids import placed
 
 
@@ -35,12 +36,12 @@ def test_a_ct_is_converted_and_moved_through_its_affine_and_the_transform(tmp_pa
 
 
 def test_transforms_are_read_from_files_and_must_be_rigid(tmp_path):
-    matrix = rigid_transform([1, 2, 3, 10, 20, 30])
+    matrix = read_transform([1, 2, 3, 10, 20, 30])
     np.savetxt(tmp_path / "move.txt", matrix)
-    np.testing.assert_allclose(rigid_transform(tmp_path / "move.txt"), matrix)
+    np.testing.assert_allclose(read_transform(tmp_path / "move.txt"), matrix)
     for bad, cause in ((np.diag([2, 1, 1, 1]), "scales or shears"), ("1,2", "3 or 6 numbers")):
         with pytest.raises(pb.InputError, match=cause):
-            rigid_transform(bad)
+            read_transform(bad)
 
 
 def test_a_siemens_map_is_known_by_its_soft_tissue_and_an_mr_image_is_refused():
@@ -54,7 +55,7 @@ def test_a_siemens_map_is_known_by_its_soft_tissue_and_an_mr_image_is_refused():
 def test_the_covering_grid_holds_the_whole_map_and_little_more():
     values = np.zeros((30, 30, 30), np.float32)
     values[5:15, 10:28, 2:8] = 0.01
-    mu_map = MuMap(values, np.diag([2.0, 2, 2, 1])).moved(rigid_transform("0,-30,0,0,0,90"))
+    mu_map = MuMap(values, np.diag([2.0, 2, 2, 1])).moved(read_transform("0,-30,0,0,0,90"))
     like = placed(pb.Grid((20, 20, 20), 2), np.diag([-1.0, -1, -1, 1]))
     for voxel_size in (None, 3):
         grid = mu_map.covering_grid(like, voxel_size)

@@ -12,9 +12,9 @@ from inveon_files import event, tag, write_image, write_list_mode, write_sinogra
 
 import pgdk_bridge as pb
 from pgdk_bridge.scanners.cylindrical.geometry import Layout
-from pgdk_bridge.scanners.inveon.assumptions import Assumptions
 from pgdk_bridge.scanners.inveon.counts import SinogramCounts
 from pgdk_bridge.scanners.inveon.files import open_file
+from pgdk_bridge.scanners.inveon.options import Assumptions
 from pgdk_bridge.scanners.inveon.sinogram import group_sizes
 from pgdk_bridge.simulate.inveon.scan import SCANNERS
 
