@@ -114,6 +114,13 @@ def test_a_renamed_file_with_crlf_and_unknown_keys(image, encoding):
     np.testing.assert_allclose(pb.load(renamed).data, ACTIVITY, rtol=1e-6)
 
 
+def test_a_header_padded_with_nul_and_with_names_in_another_code_page(image):
+    header = Path(f"{image}.hdr")
+    study = "study \u5c0f\u9f20\n".encode("gbk")
+    header.write_bytes(study + header.read_bytes() + bytes(4096))
+    np.testing.assert_allclose(pb.load(image).data, ACTIVITY, rtol=1e-6)
+
+
 @pytest.mark.parametrize("pointer", ["1 2147483664", "1 -2147483632", "6442450960"])
 def test_offsets_past_4_gib(tmp_path, pointer):
     offset = 2**32 + 2**31 + 16

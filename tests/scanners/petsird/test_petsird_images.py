@@ -80,6 +80,18 @@ def test_point_sources_come_back_within_half_a_voxel(release, tmp_path):
         assert np.linalg.norm(centroid(image, scan.grid, point) - point) < 1.25
 
 
+@pytest.mark.parametrize(("point", "n_events"), [((21, -8.3, 3), 300), ((0, 0, 0), 80), ((47, 47, 0), 12_000)])
+def test_the_crop_leaves_a_margin_around_a_sparse_source_and_one_at_the_rim(point, n_events, tmp_path):
+    scanner = two_rings()
+    writer = Writer(scanner)
+    prompts = point_events(scanner, np.array(point, float), n_events, np.random.default_rng(0))
+    path = writer.write(tmp_path / "scan.bin", [writer.dead_time(0, 1000), writer.events(0, 1000, prompts)])
+    offsets = places(load(path, randoms=False, half_life=6586.2).grid)[..., :2].reshape(-1, 2) - point[:2]
+    margins = np.array([-offsets.min(0), offsets.max(0)])
+    # Two coarse pixels of 5 mm, and at most three more: the source's own, its blur's, and that of the 3 x 3 sum.
+    assert ((margins >= 10) & (margins <= 25)).all()
+
+
 def back_projection_spread(scan, point):
     """How far from `point` the events' TOF kernels lie, in mm."""
     image = sum(events.projector.adjoint(events.counts) for events in scan.events(0))
