@@ -21,6 +21,7 @@ def scan(request):
 def test_a_unit_that_the_caller_sets_replaces_the_readers(scan):
     scan._take_facts(ScanFacts(sidecar={"Units": "Bq/mL"}, units="Bq/mL"))
     scan.units = "kBq/mL"
+    assert scan.acquisition.unit == "kBq/mL" and "Units" not in scan.sidecar
     assert pb.reconstruct(scan, method="osem", iterations=1).sidecar["Units"] == "kBq/mL"
 
 
