@@ -38,7 +38,7 @@ def command(
 
     Example: pgdk simulate -o mouse --counts 300e6
     """
-    from ...workflow import demo, simulate_study
+    from ...workflow import simulate_study
 
     settings: dict[str, Any] = {"counts": counts, "seed": seed, "overwrite": overwrite}
     photons: dict[str, Any] = {"energy_window": energy_window, "unscattered": unscattered}
@@ -55,8 +55,10 @@ def command(
     elif any(photons.values()):
         raise InputError("--energy-window and --unscattered need --inveon or --petsird: the 2D scan has no photons")
     else:
-        demo.write_simulation(output, **settings)
-        typer.echo(f"Wrote {', '.join(demo.SIMULATION_FILES)} in {output}")
+        from ...workflow.demo import SIMULATION_FILES, write_simulation  # slow: it loads the whole reconstruction
+
+        write_simulation(output, **settings)
+        typer.echo(f"Wrote {', '.join(SIMULATION_FILES)} in {output}")
         return
     typer.echo(f"The scatter fraction is {scan.scatter_fraction:.1%}")
     typer.echo(f"Wrote {output}; next: pgdk reconstruct {output / f'{inveon or petsird}.yaml'} -o result")
