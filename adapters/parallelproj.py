@@ -29,7 +29,7 @@ from pgdk_bridge.operators.diagonal import Diagonal
 from pgdk_bridge.operators.frame_by_frame import FrameByFrame
 from pgdk_bridge.operators.lines import back_project_frames, project_frames
 from pgdk_bridge.operators.providers import trial
-from pgdk_bridge.operators.providers.c_library import check_odd_bins
+from pgdk_bridge.operators.providers.c_library import function_name
 from pgdk_bridge.operators.providers.interface import Lines, TimeOfFlight, Unavailable, tof_constants
 from pgdk_bridge.operators.stacked import Stacked
 from pgdk_bridge.operators.weights import MAX_STORED_WEIGHTS, collect_weights, most_weights, stored_form
@@ -456,27 +456,16 @@ class Package:
         return image
 
     def _call(self, direction: str, lines: Lines, image: Array, *values: Array) -> Array:
-        """Call the low-level function. The generations differ in its name and in the order of its TOF arguments."""
+        """Call the low-level function. The generations differ in the order of its TOF arguments."""
         arguments = [lines.start, lines.end, image, lines.origin, lines.voxel_size, *values]
-        name = f"joseph3d_{direction}"
-        tof = lines.tof
-        event_bins = lines.tof_bins
-        if tof:
-            kind = "tof_sino" if event_bins is None else "tof_lm"
+        name = function_name(direction, lines, self.major_version)
+        if tof := lines.tof:
             arguments += [tof.bin_width, *tof_constants(lines)]
-            if self._first_generation:
-                check_odd_bins(tof.n_bins)
-                name = f"joseph3d_{direction}_{kind}"
-                arguments.append(tof.n_sigmas)
-                if event_bins is None:
-                    arguments.append(tof.n_bins)
-                else:
-                    arguments.append(event_bins - int(tof.n_bins) // 2)  # 1.x counts from the central bin
+            bins = lines.tof_bins
+            if self._first_generation:  # it counts from the central bin
+                arguments += [tof.n_sigmas, tof.n_bins if bins is None else bins - int(tof.n_bins) // 2]
             else:
-                name = f"joseph3d_{kind}_{direction}"
-                if event_bins is not None:
-                    arguments.append(event_bins)
-                arguments += [tof.n_bins, tof.n_sigmas]
+                arguments += [tof.n_bins, tof.n_sigmas] if bins is None else [bins, tof.n_bins, tof.n_sigmas]
         module = import_module("parallelproj" if self._first_generation else "parallelproj_core")
         place = Place.of(lines.start)
         # Unless it is told, 2.x launches on the first GPU. 1.x takes CuPy's current one.

@@ -11,8 +11,10 @@ import numpy as np
 
 import pgdk_bridge as pb
 from pgdk_bridge.simulate.inveon.phantoms import cylinder
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
 from pgdk_bridge.simulate.inveon.study import StudyWriter
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 from pgdk_bridge.simulate.phantoms import mouse_phantom
 from pgdk_bridge.simulate.scan import VOXEL_MM, parallel_lines, simulate_scan
 

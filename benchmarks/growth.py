@@ -20,8 +20,10 @@ import pgdk_bridge as pb
 from pgdk_bridge.scanners.inveon import write
 from pgdk_bridge.scanners.inveon.packets import TICKS_PER_SECOND, PacketStream
 from pgdk_bridge.simulate.inveon.phantoms import mouse
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
 from pgdk_bridge.simulate.inveon.study import StudyWriter
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 from pgdk_bridge.simulate.phantoms import mouse_phantom
 from pgdk_bridge.simulate.scan import simulate_scan
 

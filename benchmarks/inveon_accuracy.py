@@ -16,9 +16,12 @@ import numpy as np
 
 import pgdk_bridge as pb
 from pgdk_bridge.simulate.inveon import scores
-from pgdk_bridge.simulate.inveon.phantoms import Solid, SolidPhantom, cylinder, mouse
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+from pgdk_bridge.simulate.inveon.phantoms import cylinder, mouse
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
 from pgdk_bridge.simulate.inveon.study import StudyWriter
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 from pgdk_bridge.workflow.calibrate import calibrate
 from pgdk_bridge.workflow.jobs import reconstruct_file
 

@@ -18,9 +18,12 @@ import numpy as np
 from scipy import ndimage
 
 import pgdk_bridge as pb
-from pgdk_bridge.simulate.inveon.phantoms import SolidPhantom, rat
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+from pgdk_bridge.simulate.inveon.phantoms import rat
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
 from pgdk_bridge.simulate.inveon.study import StudyWriter
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+from pgdk_bridge.simulate.monte_carlo.phantom import SolidPhantom
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 from pgdk_bridge.simulate.petsird import brain, truth
 
 HEAD_FRAMES = "60,240,600,1200"

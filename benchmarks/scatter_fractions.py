@@ -9,9 +9,10 @@ import time
 import numpy as np
 
 import pgdk_bridge as pb
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
 from pgdk_bridge.simulate.monte_carlo.phantom import MU_WATER, Solid, SolidPhantom
 from pgdk_bridge.simulate.monte_carlo.photons import FIRST, ORDER, SECOND, Tracer
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 
 # Radius and length of the cylinder, and how far below its axis the line source lies, in mm.
 PHANTOMS = {"mouse": (12.5, 70, 10), "rat": (25, 150, 17.5)}

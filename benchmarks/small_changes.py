@@ -18,8 +18,8 @@ from scipy import ndimage
 
 import pgdk_bridge as pb
 from pgdk_bridge.simulate.inveon import phantoms
-from pgdk_bridge.simulate.inveon.scan import Physics
 from pgdk_bridge.simulate.kinetics import Tissue, organ_curves
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 from pgdk_bridge.simulate.phantoms import mouse_phantom
 from pgdk_bridge.simulate.scan import VOXEL_MM, parallel_lines, simulate_scan
 

@@ -20,8 +20,10 @@ from pgdk_bridge.scanners.cylindrical.projector import BlockProjector
 from pgdk_bridge.scanners.inveon.geometry import usual_grid
 from pgdk_bridge.scanners.inveon.packets import PacketStream
 from pgdk_bridge.simulate.inveon.phantoms import mouse
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
 from pgdk_bridge.simulate.inveon.study import StudyWriter
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 from pgdk_bridge.simulate.phantoms import mouse_phantom
 from pgdk_bridge.simulate.scan import VOXEL_MM, simulate_archive
 

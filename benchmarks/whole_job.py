@@ -27,7 +27,8 @@ from numba.core import event
 import pgdk_bridge as pb
 from pgdk_bridge.operators.providers import best_provider
 from pgdk_bridge.simulate.inveon.phantoms import mouse
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 
 FILTER_IN_VOXELS = 1.5  # the FWHM of the post-filter; 1 leaves much noise, and 2 takes a quarter off the blood peak
 

@@ -4,7 +4,7 @@ from .core.acquisition import Acquisition
 from .core.options import Options, option
 from .io.image import DynamicImage
 from .io.options import RawDataOptions, ScanOptions
-from .kinetics.model import FitProblem, InputKind, KineticModel, LinePlot, Map, PreparedFit
+from .kinetics.model import FitProblem, InputKind, KineticModel, LinePlot, Map, ModelInput, PreparedFit
 from .operators.frame_by_frame import FrameByFrame
 from .operators.providers.interface import Lines, Provider, Unavailable
 from .readers.list_mode import list_mode_reader
@@ -26,6 +26,7 @@ __all__ = [
     "ListMode",
     "Map",
     "MethodOptions",
+    "ModelInput",
     "NeighbourOptions",
     "Options",
     "PreparedFit",

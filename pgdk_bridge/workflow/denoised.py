@@ -15,8 +15,9 @@ from ..core.frames import Frames
 from ..core.grid import Grid
 from ..core.outputs import check_replaceable, is_among, locked
 from ..core.version import VERSION
-from ..io.image import DynamicImage, sidecar_path, write_nifti
+from ..io.image import DynamicImage, write_nifti
 from ..io.outputs import check_image_output
+from ..io.sidecars.inheritance import sidecar_path
 from ..io.tables.poses import write_poses
 from ..kernels.agreement import Agreement
 from ..kernels.guide import Guide

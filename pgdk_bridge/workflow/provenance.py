@@ -9,7 +9,8 @@ from typing import Any
 
 from ..core.errors import warn
 from ..io.dicom.finding import files_in, is_dicom_file, is_dicom_folder
-from ..io.image import is_nifti, sidecar_path
+from ..io.image import is_nifti
+from ..io.sidecars.inheritance import sidecar_path
 from ..kernels.mask import MASK_RULES
 from .study_file import looks_like_a_file, study_option_sets
 

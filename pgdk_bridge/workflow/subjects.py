@@ -6,8 +6,8 @@ from pathlib import Path
 
 from ..core.errors import InputError
 from ..core.outputs import locked
-from ..io.image import sidecar_path
 from ..io.sidecars.bids import Dataset
+from ..io.sidecars.inheritance import sidecar_path
 from ..io.text import read_json
 
 # Every reconstruction lists these among its parameters, and no scanner's image does.

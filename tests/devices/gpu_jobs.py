@@ -7,8 +7,10 @@ from small_scans import archive, two_tissues
 import pgdk_bridge as pb
 from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.simulate.inveon.phantoms import cylinder
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
 from pgdk_bridge.simulate.inveon.study import StudyWriter
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 
 GRID = pb.Grid((12, 10), 2)
 FRAMES = pb.Frames.parse("3x2")

@@ -65,8 +65,10 @@ def test_a_worker_that_is_killed_costs_nothing_but_time(client, serial, monkeypa
 
 def test_inveon_events_on_disk_reach_the_workers(client, tmp_path):
     from pgdk_bridge.simulate.inveon.phantoms import cylinder
-    from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+    from pgdk_bridge.simulate.inveon.scan import SCANNERS
     from pgdk_bridge.simulate.inveon.study import StudyWriter
+    from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+    from pgdk_bridge.simulate.monte_carlo.physics import Physics
 
     frames = pb.Frames.parse("3x10")
     StudyWriter(MonteCarloScan(cylinder(frames), SCANNERS["small"], Physics(), 5e4, seed=4), tmp_path, "c").write(

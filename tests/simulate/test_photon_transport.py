@@ -7,10 +7,12 @@ from scipy import integrate, stats
 import pgdk_bridge as pb
 from pgdk_bridge.core.threads import limited_threads
 from pgdk_bridge.simulate.inveon.phantoms import rat
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
 from pgdk_bridge.simulate.monte_carlo import compton, matter
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
 from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
 from pgdk_bridge.simulate.monte_carlo.photons import FIRST, ORDER, SECOND, TIME_DIFFERENCE, Tracer, photopeak_share
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 
 SMALL = SCANNERS["small"]
 ONE_FRAME = pb.Frames.parse("10")

@@ -6,9 +6,11 @@ import pytest
 import pgdk_bridge as pb
 from pgdk_bridge.scanners.inveon.packets import PacketStream
 from pgdk_bridge.simulate.inveon.histogram import Histogrammer
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
 from pgdk_bridge.simulate.inveon.scatter import SmoothScatter
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
 from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 
 
 def events_of(path):

@@ -152,10 +152,8 @@ class CLibrary:
         if n_lines == 0:  # CUDA refuses to launch no work
             return
         arguments += [ctypes.c_int64(n_lines), np.array(lines.image_shape, np.intc)]
-        symbol = f"joseph3d_{direction}"
+        symbol = function_name(direction, lines, self.major_version)
         if lines.tof:
-            kind = "tof_sino" if lines.tof_bins is None else "tof_lm"
-            symbol = f"joseph3d_{kind}_{direction}" if self.major_version > 1 else f"{symbol}_{kind}"
             arguments += self._tof_arguments(lines)
         arguments += self._device_arguments(place)
         if in_pool():
@@ -190,8 +188,6 @@ class CLibrary:
     def _tof_arguments(self, lines: Lines) -> list[Any]:
         tof = lines.tof
         assert tof is not None
-        if self.major_version == 1:
-            check_odd_bins(tof.n_bins)
         if lines.tof_bins is None:
             bins = [ctypes.c_short(tof.n_bins)]
         elif self.major_version > 1:
@@ -221,7 +217,13 @@ def _as_c_argument(value: Any) -> Any:
     return value
 
 
-def check_odd_bins(n_bins: int) -> None:
-    """Refuse TOF bins without a centre bin, from which parallelproj 1.x counts."""
-    if n_bins % 2 == 0:
+def function_name(direction: str, lines: Lines, major_version: int) -> str:
+    """parallelproj's function that projects along these lines, in the `direction` "fwd" or "back"."""
+    if lines.tof is None:
+        return f"joseph3d_{direction}"
+    kind = "tof_sino" if lines.tof_bins is None else "tof_lm"
+    if major_version > 1:
+        return f"joseph3d_{kind}_{direction}"
+    if (n_bins := lines.tof.n_bins) % 2 == 0:  # 1.x counts from a centre bin
         raise InputError(f"parallelproj 1.x needs an odd number of TOF bins, found {n_bins}; 2.x takes any number")
+    return f"joseph3d_{direction}_{kind}"

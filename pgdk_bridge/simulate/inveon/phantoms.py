@@ -4,9 +4,7 @@ import numpy as np
 
 from ...core.frames import Frames
 from ..kinetics import organ_curves
-from ..monte_carlo.phantom import MU_WATER, Solid, SolidPhantom
-
-__all__ = ["MU_WATER", "Solid", "SolidPhantom", "cylinder", "mouse", "rat"]
+from ..monte_carlo.phantom import Solid, SolidPhantom
 
 
 def mouse(frames: Frames) -> SolidPhantom:

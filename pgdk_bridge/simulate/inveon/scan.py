@@ -1,10 +1,6 @@
 """The scanners whose simulated scans are written as Inveon files."""
 
 from ...scanners.cylindrical.geometry import BlockScanner
-from ..monte_carlo.acquisition import MonteCarloScan
-from ..monte_carlo.physics import Physics
-
-__all__ = ["SCANNERS", "MonteCarloScan", "Physics"]
 
 SCANNERS = {
     "inveon": BlockScanner(

@@ -4,9 +4,12 @@ from pathlib import Path
 import pytest
 
 import pgdk_bridge as pb
-from pgdk_bridge.simulate.inveon.phantoms import SolidPhantom, cylinder
-from pgdk_bridge.simulate.inveon.scan import SCANNERS, MonteCarloScan, Physics
+from pgdk_bridge.simulate.inveon.phantoms import cylinder
+from pgdk_bridge.simulate.inveon.scan import SCANNERS
 from pgdk_bridge.simulate.inveon.study import ENDINGS, StudyWriter
+from pgdk_bridge.simulate.monte_carlo.acquisition import MonteCarloScan
+from pgdk_bridge.simulate.monte_carlo.phantom import SolidPhantom
+from pgdk_bridge.simulate.monte_carlo.physics import Physics
 
 
 @pytest.fixture(scope="package", autouse=True)

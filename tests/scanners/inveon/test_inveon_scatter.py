@@ -11,8 +11,8 @@ from pgdk_bridge.corrections.scatter import estimate
 from pgdk_bridge.recon.identity import run_identity
 from pgdk_bridge.recon.recipe import choose_recipe
 from pgdk_bridge.scanners.cylindrical.geometry import BlockScanner
-from pgdk_bridge.simulate.inveon.phantoms import Solid, SolidPhantom
 from pgdk_bridge.simulate.inveon.study import UNSCATTERED_ENDING
+from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
 
 FRAMES = "2x30"
 VOXELS = (5, 5, 8)

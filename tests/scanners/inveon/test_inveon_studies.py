@@ -11,7 +11,8 @@ from scipy import ndimage
 
 import pgdk_bridge as pb
 from pgdk_bridge.simulate.inveon import scores as scores
-from pgdk_bridge.simulate.inveon.phantoms import Solid, SolidPhantom, mouse
+from pgdk_bridge.simulate.inveon.phantoms import mouse
+from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
 
 POINTS = [(0.3, -0.4, 0.2), (11.2, 4.1, -30.5), (-6.3, 15.7, 12.4)]
 ONE_FRAME = pb.Frames.parse("10")
