@@ -1,9 +1,12 @@
 """Checking the images that builders are given."""
 
+from collections.abc import Sequence
+from numbers import Real
 from os import PathLike
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_array_api_obj
 
 from ..core.arrays import Place
 from ..core.checks import Shape, numbers, same_grid, whole_number
@@ -91,7 +94,7 @@ def _grid_of(given: Any, shape: Shape) -> Grid:
     if _is_loaded_image(given):
         affine = checked_affine(given.affine)
         given = Grid(given.data.shape[:3], np.linalg.norm(affine[:3, :3], axis=0), affine=affine)
-    elif hasattr(given, "in_shape"):
+    elif not (isinstance(given, Grid | Real | Sequence) or is_array_api_obj(given)):
         given = as_operator(given).grid
         if given is None:
             raise InputError("voxel_size is a projector without a grid; give the size in mm")
