@@ -116,3 +116,8 @@ def _check_order(start: np.ndarray, duration: np.ndarray) -> None:
 def mean_decay(frames: Frames, rate: float) -> np.ndarray:
     """The mean of exp(-rate t) over each frame, of shape (n_frames,), for a decay constant in 1/s."""
     return np.exp(-rate * frames.start) * -np.expm1(-rate * frames.duration) / (rate * frames.duration)
+
+
+def run_in_words(first: int, last: int) -> str:
+    """Successive frames as messages name them: "frame 9", or "frames 3 to 5"."""
+    return f"frame {first}" if first == last else f"frames {first} to {last}"

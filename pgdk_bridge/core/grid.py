@@ -123,3 +123,8 @@ def covering_shape(grid: Grid, voxel_size: Any) -> Shape:
 def middle_of(grid: Grid) -> np.ndarray:
     """The centre of the grid, of shape (3,), in the mm of its affine."""
     return grid.affine[:3] @ np.append((np.array(grid.volume_shape) - 1) / 2, 1)
+
+
+def voxel_centres(grid: Grid, axis: int) -> np.ndarray:
+    """Where the voxels lie along one axis, in the projector's mm."""
+    return grid.origin[axis] + np.arange(grid.shape[axis]) * grid.voxel_size[axis]

@@ -11,10 +11,11 @@ from matplotlib.figure import Figure, SubFigure
 from nibabel.affines import voxel_sizes
 
 from ..core.frames import Frames
+from ..kernels.mask import box_around
 from ..kinetics.common import Flag
 from ..kinetics.model import LinePlot, ModelInput
 from ..report.drawing import despine, show
-from ..report.views import box_around, brightest_planes, is_upside_down, viewing_axes
+from ..report.views import brightest_planes, is_upside_down, viewing_axes
 
 _MOST_REGIONS = 10
 _LONGEST_LABEL = 48

@@ -83,6 +83,11 @@ class DynamicImage:
         return replace(self, frames=known.frames, sidecar=sidecar)
 
 
+def without_replicates(image: DynamicImage) -> DynamicImage:
+    """An image that leaves its result folder. The replicates stay there, so its sidecar must not count them."""
+    return replace(image, sidecar={key: value for key, value in image.sidecar.items() if key != "Replicates"})
+
+
 def is_nifti(path: PathName) -> bool:
     """Whether the name ends in .nii or .nii.gz."""
     return Path(path).name.lower().endswith(NIFTI_SUFFIXES)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.errors import warn
+from ..core.frames import run_in_words
 from .kernel import Kernel
 from .region import Region
 from .residuals import Misfit, Residuals
@@ -80,9 +81,7 @@ class Discrepancy:
 
     @property
     def frames(self) -> str:
-        if self.first_frame == self.last_frame:
-            return f"frame {self.first_frame}"
-        return f"frames {self.first_frame} to {self.last_frame}"
+        return run_in_words(self.first_frame, self.last_frame)
 
 
 @dataclass(frozen=True)

@@ -20,12 +20,13 @@ def with_totals_kept(
     brightness
         Anything that orders the rows from dim to bright, of shape (rows,).
     """
+    missing = before - after
     # A class that is mostly fixed, such as the blood at its peak, would load all that it lacks onto its few other
     # voxels. No voxel needs more back than the step took from any.
-    change = np.minimum(_change_for(_classes_of(brightness), before - after, adjustable), np.abs(before - after).max(0))
+    change = np.minimum(_change_for(_classes_of(brightness), missing, adjustable), np.abs(missing).max(0))
     # No gain may make activity negative, so some classes fall short. The frame's total is then put right as a whole.
     whole = np.ones((len(before), 1), np.float32)
-    return after + change + _change_for(whole, before - after - change, adjustable + change)
+    return after + change + _change_for(whole, missing - change, adjustable + change)
 
 
 def _classes_of(brightness: np.ndarray) -> np.ndarray:

@@ -166,8 +166,8 @@ def assess_guide(
         if strength < 1 and affine is not None:
             facts["better_transform"] = _better_transform(alignment, affine, transform)
     assessed = Guide(values, tissues, strength, facts)
-    if assessed.problem:
-        warn(assessed.problem)
+    if problem := assessed.problem:
+        warn(problem)
     return assessed
 
 

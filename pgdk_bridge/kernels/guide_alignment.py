@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from ..core.registration import Blocks, BodyGrid, IntensityModel, NormalEquations, is_significant, register
 from ..operators.blur import GaussianBlur
+from .mask import box_around
 
 _INTENSITY_KNOTS = 6
 _DIM_SHARE = 0.2  # of the median activity
@@ -71,9 +72,7 @@ def measure_alignment(
     voxels_per_fwhm = np.maximum(fwhm / voxel_size, 1)
     if body.sum() < _FEWEST_CELLS * np.minimum(voxels_per_fwhm, body.shape).prod():
         return None
-    (tight,) = ndimage.find_objects(body.view(np.uint8))
-    margins = np.ceil(2 * _DECOY_SHIFT * voxels_per_fwhm).astype(int)
-    box = tuple(slice(max(side.start - n, 0), side.stop + n) for side, n in zip(tight, margins, strict=True))
+    box = box_around(body, np.ceil(2 * _DECOY_SHIFT * voxels_per_fwhm).astype(int))
     guide, pet, body = guide[box], pet[box], body[box]
     free_axes = np.flatnonzero((body.shape * voxel_size >= _THINNEST_AXIS * fwhm) & np.greater(body.shape, 1))
     if not len(free_axes):

@@ -115,3 +115,16 @@ def otsu_threshold(image: np.ndarray) -> float:
     separation = cumulative_moment[-1] * n_below - cumulative_moment[:-1] * n_voxels
     variance_between = separation**2 / (n_below * (n_voxels - n_below))
     return float(low + span * edges[1 + variance_between.argmax()])
+
+
+def box_around(inside: np.ndarray, margin: int | np.ndarray) -> tuple[slice, ...]:
+    """The bounding box of a mask that is not empty, widened as far as the image reaches.
+
+    `margin` is in voxels: one number, or one per axis.
+    """
+    (tight,) = ndimage.find_objects(inside.view(np.uint8))
+    margins = np.broadcast_to(margin, inside.ndim).tolist()
+    return tuple(
+        slice(max(side.start - wider, 0), min(side.stop + wider, length))
+        for side, wider, length in zip(tight, margins, inside.shape, strict=True)
+    )

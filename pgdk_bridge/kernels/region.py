@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy import ndimage
 
 from ..compiled.pair_distances import spread_maximum
 from ..operators.blur import GaussianBlur, blurred_slab
 from .kernel import Kernel
+from .mask import box_around
 from .sampling import Sampling, sampling_of
 from .slabs import slabs
 
@@ -50,9 +50,8 @@ class Region:
     def __init__(self, mask: np.ndarray, window: int, sampling: Sampling | None = None) -> None:
         sampling = sampling or sampling_of(mask.shape)
         reach = window // 2 if window else max(mask.shape)
-        (tight_box,) = ndimage.find_objects(mask.view(np.uint8))
         self.image_shape = mask.shape
-        self._box = tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in tight_box)
+        self._box = box_around(mask, reach)
         inside = mask[self._box]
         # The search is fastest along the last axis, so axes of length 1 go first.
         long_axes = [length for length in inside.shape if length > 1]

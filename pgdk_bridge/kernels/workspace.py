@@ -1,12 +1,11 @@
 """What the rounds of itePGDK share: the settings, the noisy frames, and the memory that they work in."""
 
-import hashlib
-import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from ..core.fingerprint import fingerprint
 from ..core.version import VERSION
 from .guide import Guide
 from .guide_weights import guide_feature
@@ -80,12 +79,10 @@ class Workspace:
     def identity(self) -> str:
         """A hash of all that the rounds depend on, so that no build takes those of another."""
         region = self.region
-        digest = hashlib.sha256(json.dumps([VERSION, self.settings.record(), region.shape, self.noisy.shape]).encode())
+        facts = {"version": VERSION, "settings": self.settings.record(), "box": region.shape}
         reaches = region.reach(np.arange(self.settings.max_window + 1))
-        for array in (region.rows, reaches, self.noisy, self._guide):
-            if array is not None:
-                digest.update(np.ascontiguousarray(array).data)
-        return digest.hexdigest()[:32]
+        arrays = [array for array in (region.rows, reaches, self.noisy, self._guide) if array is not None]
+        return fingerprint(facts, arrays)[:32]
 
     def features(self, images: np.ndarray) -> np.ndarray:
         """Images of the frames' shape, cropped and scaled as `noisy` is."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.checks import squeezed
 from ..core.errors import InputError, warn
+from ..core.frames import run_in_words
 from ..core.grid import Grid
 from ..core.rigid import has_moved, mean_distance, rigid_matrix, rigid_parameters
 from ..kernels.mask import robust_mask
@@ -90,7 +91,9 @@ class Movement:
         shown = np.where(distances >= self.limit, distances.round(1 if self.limit >= 0.1 else 3), 0)
         stretches = _stretches(shown)
         if len(stretches) <= _MOST_STRETCHES_NAMED:
-            return ", ".join(f"{_named(frames)} by {shown[frames[0]]:g} {self.unit}" for frames in stretches)
+            return ", ".join(
+                f"{run_in_words(first, last)} by {shown[first]:g} {self.unit}" for first, last in stretches
+            )
         return f"{frames_in_words(shown > 0)} by up to {shown.max():g} {self.unit} (frame {shown.argmax()})"
 
     def record(self) -> dict[str, Any]:
@@ -129,8 +132,8 @@ def find_movement(frames: np.ndarray, grid: Grid | None, asked: Any = None, refe
         return replace(_seen_from(found, reference), source="given")
     found = _measured(frames, grid)
     if asked is None:
-        if found.problem:
-            warn(found.problem)
+        if problem := found.problem:
+            warn(problem)
         return found
     if not found.is_measured.any():
         warn("motion could not be measured, since the frames are too few, too small or too noisy; none is corrected")
@@ -144,8 +147,8 @@ def with_remaining(movement: Movement, aligned: np.ndarray, grid: Grid) -> Movem
     if movement.source != "given":
         return movement
     movement = replace(movement, remaining=_measured(aligned, grid))
-    if movement.problem:
-        warn(movement.problem)
+    if problem := movement.problem:
+        warn(problem)
     return movement
 
 
@@ -191,7 +194,7 @@ def motion_facts(movement: Movement | None) -> dict[str, Any]:
 
 def frames_in_words(is_meant: np.ndarray) -> str:
     """Such as "frames 3 to 5, frame 9"."""
-    return ", ".join(map(_named, _stretches(is_meant)))
+    return ", ".join(run_in_words(first, last) for first, last in _stretches(is_meant))
 
 
 def _check_stays_in_image(poses: np.ndarray, grid: Grid) -> None:
@@ -247,10 +250,7 @@ def _fit_better_inverted(given: Movement, remaining: Movement) -> bool:
     return max(mean_distance(*pair, given.points) for pair in pairs) < remaining.distances.max() / 4
 
 
-def _stretches(values: np.ndarray) -> list[list[int]]:
-    """The runs of frames with equal values other than 0."""
-    return [list(frames) for value, frames in groupby(range(len(values)), values.__getitem__) if value]
-
-
-def _named(frames: list[int]) -> str:
-    return f"frame {frames[0]}" if len(frames) == 1 else f"frames {frames[0]} to {frames[-1]}"
+def _stretches(values: np.ndarray) -> list[tuple[int, int]]:
+    """The first and the last frame of each run with equal values other than 0."""
+    runs = [list(frames) for value, frames in groupby(range(len(values)), values.__getitem__) if value]
+    return [(run[0], run[-1]) for run in runs]

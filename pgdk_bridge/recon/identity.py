@@ -4,10 +4,10 @@ from itertools import chain
 
 import numpy as np
 
+from ..core.fingerprint import fingerprint
 from ..core.version import VERSION
 from ..kernels.kernel import Kernel
 from ..scans.scan import Scan
-from .execution.checkpoint import fingerprint
 from .recipe import Recipe
 
 

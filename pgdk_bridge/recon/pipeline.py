@@ -45,8 +45,8 @@ class FrameSource(ABC):
         """K, from the realigned frames."""
 
     @abstractmethod
-    def apply(self, kernel: Kernel, noisy: np.ndarray) -> np.ndarray:
-        """The frames, denoised in space."""
+    def apply(self, kernel: Kernel, mask: np.ndarray, noisy: np.ndarray) -> np.ndarray:
+        """The frames, denoised in space. `mask` is the kernel's."""
 
     @abstractmethod
     def measured(self, noisy: np.ndarray) -> np.ndarray:
@@ -121,7 +121,7 @@ def run_pipeline(
     record["mask_voxels"] = int(mask.sum())
 
     with timed(record, source.apply_name):
-        made = Outcome(source.apply(kernel, noisy), noisy, record, kernel, guide, alignment.movement)
+        made = Outcome(source.apply(kernel, mask, noisy), noisy, record, kernel, guide, alignment.movement)
     made.image, made.noisy = alignment.as_seen(made.image), alignment.as_seen(noisy)
     mask = alignment.always_seen(mask & source.measured(made.noisy))
     if recipe.temporal:

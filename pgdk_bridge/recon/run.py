@@ -107,15 +107,15 @@ class _Counts(FrameSource):
             kernel.settings["temporal"] = True
         return kernel
 
-    def apply(self, kernel: Kernel, noisy: np.ndarray) -> np.ndarray:
+    def apply(self, kernel: Kernel, mask: np.ndarray, noisy: np.ndarray) -> np.ndarray:
         settings, scan = self.recipe.settings, self.model.scan
         counts = scan.sensitivity * (noisy @ scan.exposure.astype(np.float32))
-        share = float(counts[kernel.mask.reshape(counts.shape)].sum() / counts.sum()) if counts.any() else 0.0
+        share = float(counts[mask].sum() / counts.sum()) if counts.any() else 0.0
         if share < _LEAST_COUNTS_IN_MASK and isinstance(self.recipe.mask, str):
             warn(
                 f"the mask holds only {share:.0%} of the counts, and the rest is not denoised; give a mask of your own"
             )
-        updates = settings.kem_updates(scan, self.record["mask_voxels"])
+        updates = settings.kem_updates(scan, int(mask.sum()))
         self.record |= {"counts_in_mask": round(share, 4), "updates": updates.tolist()}
         image = self.engine.images(
             "Reconstructing frames with the kernel",

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..kernels.agreement import Agreement
+from ..kernels.mask import box_around
 from . import drawing
 from .run import Run, mean_curves
-from .views import box_around
 
 _MOST_CURVES = 6
 _QUIET_SCORE = 0.3  # noise reaches this everywhere, so the colour scale starts here

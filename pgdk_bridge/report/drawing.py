@@ -15,7 +15,8 @@ from matplotlib.ticker import EngFormatter, ScalarFormatter
 
 from ..core.frames import Frames
 from ..kernels.kernel import Kernel
-from .views import Box, Plane, box_around, is_upside_down, scale_top, viewing_axes
+from ..kernels.mask import box_around
+from .views import Box, Plane, is_upside_down, scale_top, viewing_axes
 
 ALARM = "#d11a2a"
 OUTLINE = "#22d3ee"

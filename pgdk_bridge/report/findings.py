@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.arrays import to_numpy
+from ..kernels.mask import box_around
 from .guide import guide_verdict
 from .motion import motion_verdict
 from .run import WHOLE_BODY, Run
-from .views import box_around
 
 LEAST_IN_MASK = 0.8
 MOST_SHIFT = 0.2

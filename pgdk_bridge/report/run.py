@@ -10,8 +10,9 @@ from scipy.cluster.vq import kmeans2, vq
 
 from ..core.acquisition import Acquisition
 from ..core.frames import Frames
+from ..kernels.mask import box_around
 from ..recon.methods import METHODS
-from .views import Plane, as_volumes, best_planes, body_of, box_around
+from .views import Plane, as_volumes, best_planes, body_of
 
 WHOLE_BODY = "Whole body"
 _REGIONS = 5

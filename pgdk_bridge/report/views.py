@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ..core.arrays import to_numpy
 from ..core.checks import squeezed
-from ..kernels.mask import robust_mask
+from ..kernels.mask import box_around, robust_mask
 
 Box = tuple[slice, ...]
 _BODY_EDGE = 0.25  # the body ends where the activity falls below this fraction of its median
@@ -42,15 +42,6 @@ def body_of(volumes: np.ndarray) -> np.ndarray:
         if not body.any():
             return with_rim
     return body
-
-
-def box_around(inside: np.ndarray, margin: int) -> Box:
-    """The bounding box of a mask that is not empty, widened by `margin` voxels as far as the image reaches."""
-    (tight,) = ndimage.find_objects(inside.view(np.uint8))
-    return tuple(
-        slice(max(side.start - margin, 0), min(side.stop + margin, length))
-        for side, length in zip(tight, inside.shape, strict=True)
-    )
 
 
 def scale_top(values: np.ndarray) -> float:

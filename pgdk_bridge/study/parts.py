@@ -8,8 +8,8 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.files import read_npz, write_npz
+from ..core.fingerprint import fingerprint
 from ..core.version import VERSION
-from ..recon.execution.checkpoint import fingerprint
 from .plan import Plan
 
 FORMAT_VERSION = 2

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.files import about, staged
 from ..core.outputs import locked
-from ..io.image import DynamicImage, read_nifti, write_nifti, write_volume
+from ..io.image import DynamicImage, read_nifti, without_replicates, write_nifti, write_volume
 from ..io.images.series import files_among, input_files
 from ..io.images.sinogram_stack import SinogramStack
 from ..io.options import BidsOptions
@@ -48,8 +48,7 @@ def convert(paths: Sequence[Path], output: Path, *, overwrite: bool, **options: 
         if isinstance(image, SinogramStack):
             _write_sinograms(image, output)
             return output
-        # Replicates stay in their result folder, so the copy has none.
-        image = replace(image, sidecar={key: value for key, value in image.sidecar.items() if key != "Replicates"})
+        image = without_replicates(image)
         if dataset is None:
             write_nifti(output, image)
         else:

@@ -14,7 +14,7 @@ from ..core.grid import Grid
 from ..core.options import check_names
 from ..core.threads import limited_threads
 from ..core.version import VERSION
-from ..io.image import DynamicImage
+from ..io.image import DynamicImage, without_replicates
 from ..kernels.features import checked_frames, grid_for, place_of
 from ..recon.execution.resources import Resources
 from ..recon.pipeline import run_pipeline
@@ -139,9 +139,8 @@ def _sidecar(source: DynamicImage, settings: dict[str, Any]) -> dict[str, Any]:
     """The input's facts and what was done to it. The image is no longer what its reconstruction's name says."""
     known = source.acquisition
     done = {"Method": "itePGDK", "Software": "pgdk-bridge", "Version": VERSION, "Settings": settings}
-    sidecar = source.with_acquisition(
+    denoised = source.with_acquisition(
         denoising=done | ({"Earlier": known.denoising} if known.denoising else {}),
         recon_method=known.recon_method and f"{known.recon_method}, then denoised by itePGDK",
-    ).sidecar
-    sidecar.pop("Replicates", None)  # they are those of the input
-    return sidecar
+    )
+    return without_replicates(denoised).sidecar

@@ -56,7 +56,7 @@ class ImageSource(FrameSource):
         kernel = itepgd_kernel(noisy, keep_levels=True, seed=seed, checkpoint=self._checkpoint, **keywords)
         return _without_voxels(kernel, self._unusable)
 
-    def apply(self, kernel: Kernel, noisy: np.ndarray) -> np.ndarray:
+    def apply(self, kernel: Kernel, mask: np.ndarray, noisy: np.ndarray) -> np.ndarray:
         return kernel(noisy)
 
     def measured(self, noisy: np.ndarray) -> np.ndarray:

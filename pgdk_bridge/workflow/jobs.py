@@ -10,7 +10,7 @@ from ..core.errors import InputError, noting_warnings, warn
 from ..core.files import PathName, existing_file
 from ..core.outputs import locked
 from ..core.version import VERSION
-from ..io.image import DynamicImage, read_nifti
+from ..io.image import DynamicImage, read_nifti, without_replicates
 from ..io.options import BidsOptions
 from ..io.sidecars.bids import Dataset, read_facts
 from ..readers.loading import load
@@ -87,10 +87,7 @@ def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **opti
             save_result(result, folder, overwrite=overwrite)
         else:
             save_result(result, folder, overwrite=overwrite, bids=bids.given() | {"subject": subject})
-            image = read_nifti(folder / RESULT_FILES[0])
-            # The replicates lie in the result folder, not beside this copy.
-            sidecar = {key: value for key, value in image.sidecar.items() if key != "Replicates"}
-            dataset.write(replace(image, sidecar=sidecar), overwrite=overwrite)
+            dataset.write(without_replicates(read_nifti(folder / RESULT_FILES[0])), overwrite=overwrite)
         Checkpoint(checkpoint).clear()
     return result, folder
 

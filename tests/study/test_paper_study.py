@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse import csr_array
 
 import pgdk_bridge as pb
-from pgdk_bridge.recon.execution.checkpoint import fingerprint
+from pgdk_bridge.core.fingerprint import fingerprint
 from pgdk_bridge.recon.recipe import choose_recipe
 from pgdk_bridge.recon.run import run_recipe
 from pgdk_bridge.study import jobs, plan, realisation, rivals, run

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.errors import InputError
-from ...core.grid import Grid
+from ...core.grid import Grid, voxel_centres
 from ..mu_map import MU_WATER
 from ..resampling import resampled
 from .detectors import CoarseDetectors
@@ -30,7 +30,7 @@ class Body:
     def of(cls, mu: np.ndarray, mu_grid: Grid, image_grid: Grid, detectors: CoarseDetectors) -> "Body":
         """Bring a mu map onto voxels that suit the size of the body."""
         first_z, last_z = detectors.ring_z[[0, -1]]
-        z = mu_grid.origin[2] + np.arange(mu_grid.shape[2]) * mu_grid.voxel_size[2]
+        z = voxel_centres(mu_grid, 2)
         reach = mu_grid.voxel_size[2] / 2
         is_tissue = (mu > _TISSUE) & (z >= first_z - reach) & (z <= last_z + reach)
         if not is_tissue.any():

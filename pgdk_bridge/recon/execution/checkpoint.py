@@ -1,12 +1,11 @@
 """Finished stages and frames on disk, so that an interrupted run goes on where it stopped."""
 
-import hashlib
 import json
 import re
 import shutil
 import uuid
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -25,14 +24,6 @@ _ROUNDS_FOLDER = re.compile(r"checkpoint-rounds-[0-9a-f]{32}")
 _RUN_KEY = "pgdk_run"
 _HALF_WRITTEN = re.compile(r"\.pgdk-partial-\w+")
 _UNREADABLE = (OSError, ValueError, EOFError, zipfile.BadZipFile)
-
-
-def fingerprint(facts: dict[str, Any], arrays: Iterable[np.ndarray]) -> str:
-    digest = hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode())
-    for array in arrays:
-        digest.update(f"{array.shape}{array.dtype}".encode())
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
 
 
 class Checkpoint:

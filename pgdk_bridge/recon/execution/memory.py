@@ -5,10 +5,10 @@ from math import inf, prod
 
 import numpy as np
 import psutil
-from scipy import ndimage
 
 from ...core import cuda
 from ...core.errors import InputError
+from ...kernels.mask import box_around
 from ...scans.events import EventScan
 from ...scans.scan import Scan
 
@@ -39,8 +39,7 @@ class Extent:
         """For windows that `reach` so many voxels to either side; None is the whole image."""
         box = mask.size
         if reach is not None and mask.any():
-            (tight_box,) = ndimage.find_objects(mask.view(np.uint8))
-            box = mask[tuple(slice(max(side.start - reach, 0), side.stop + reach) for side in tight_box)].size
+            box = mask[box_around(mask, reach)].size
         return cls(int(np.count_nonzero(mask)), box, mask.size, n_frames)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.errors import warn
-from ...core.grid import Grid
+from ...core.grid import Grid, voxel_centres
 from ...io.options import RawDataOptions
 from ...operators.base import Operator
 from ...recon.em import em_steps
@@ -91,7 +91,7 @@ def _counts_per_pixel(view: AxialView) -> np.ndarray:
 def _warn_if_outside(grid: Grid, view: AxialView, active_counts: np.ndarray) -> None:
     low, high = _edges(grid)
     pixel = view.grid.voxel_size[0]
-    places = _voxel_centres(view.grid, 0)
+    places = voxel_centres(view.grid, 0)
     is_outside = ~np.outer(*((places > low[axis] - pixel) & (places < high[axis] + pixel) for axis in (0, 1)))
     if (active_counts[is_outside].sum(0) > _TOLERATED_ACROSS * active_counts.sum((0, 1))).any():
         reach = np.abs(places[np.argwhere(active_counts.any(-1))]).max()
@@ -109,10 +109,6 @@ def _warn_if_outside(grid: Grid, view: AxialView, active_counts: np.ndarray) -> 
 def _edges(grid: Grid) -> np.ndarray:
     """The grid's lowest and highest corner in mm, of shape (2, 3)."""
     return grid.origin + np.array([np.zeros(3), grid.shape]) * grid.voxel_size - np.divide(grid.voxel_size, 2)
-
-
-def _voxel_centres(grid: Grid, axis: int) -> np.ndarray:
-    return grid.origin[axis] + np.arange(grid.shape[axis]) * grid.voxel_size[axis]
 
 
 def _active_pixels(counts: np.ndarray, variance: np.ndarray, in_field: np.ndarray) -> np.ndarray:
@@ -140,8 +136,8 @@ def _cropped(grid: Grid, coarse: Grid, is_active: np.ndarray) -> Grid:
     shape = list(grid.shape)
     reach = (_MARGIN + 0.5) * coarse.voxel_size[0]
     for axis in (0, 1):
-        active = _voxel_centres(coarse, axis)[is_active.any(1 - axis)]
-        centres = _voxel_centres(grid, axis)
+        active = voxel_centres(coarse, axis)[is_active.any(1 - axis)]
+        centres = voxel_centres(grid, axis)
         kept = np.flatnonzero((centres >= active[0] - reach) & (centres <= active[-1] + reach))
         if len(kept) < 2:
             return grid

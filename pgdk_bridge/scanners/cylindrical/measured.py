@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.grid import Grid
+from ...core.grid import Grid, voxel_centres
 from ...operators.sparse import SparseMatrix
 from ..common.crop import AxialView
 from ..common.store import EventStore
@@ -81,7 +81,7 @@ class Measured:
         layout = self.layout
         n_pixels = min(max(layout.n_radial // 2, 8), most_pixels)
         grid = Grid((n_pixels, n_pixels), 2 * layout.field_radius / n_pixels)
-        centres = grid.origin[0] + np.arange(n_pixels) * grid.voxel_size[0]
+        centres = voxel_centres(grid, 0)
         projector = SparseMatrix(plane_matrix(layout, grid), grid.shape, (layout.n_lines,), copy=False)
         prompts = np.maximum(np.stack(self._per_line, -1), 0)
         randoms = np.zeros_like(prompts)

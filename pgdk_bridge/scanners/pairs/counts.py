@@ -132,9 +132,10 @@ class PairCounts(Counts):
         a, b = without_axial(a, b)
         if len(counts) < _SUBSETS or not len(a):
             return None
-        typical = efficiencies(a, b).mean()
+        of_all_lines = efficiencies(a, b)
+        typical = of_all_lines.mean()
         all_lines = LineProjector(flat[a], flat[b], grid, copy=False)
-        sensitivity = all_lines.adjoint(efficiencies(a, b) / typical * np.float32(stands_for))
+        sensitivity = all_lines.adjoint(of_all_lines / typical * np.float32(stands_for))
         if not sensitivity.any():
             return None
         of_events, of_lines = np.zeros(len(counts)), np.zeros(len(a))
