@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -56,7 +57,9 @@ def blood_input(seconds: np.ndarray) -> np.ndarray:
     return 9 * t * np.exp(-4.2 * t) + 0.22 * np.exp(-0.35 * t) + 0.07 * np.exp(-0.015 * t) - 0.29 * np.exp(-4.2 * t)
 
 
-def organ_curves(frames: Frames, tissues: Mapping[str, Tissue] = MOUSE_TISSUES) -> dict[str, np.ndarray]:
+def organ_curves(
+    frames: Frames, tissues: Mapping[str, Tissue] = MOUSE_TISSUES, *, delay: float = 0.0
+) -> dict[str, np.ndarray]:
     """The time-activity curve of each tissue after a bolus injection, without decay.
 
     Parameters
@@ -65,6 +68,8 @@ def organ_curves(frames: Frames, tissues: Mapping[str, Tissue] = MOUSE_TISSUES) 
         The frames to average over. The tracer arrives at 8 s.
     tissues
         The model's parameters by the tissue's name. By default, eight tissues of a mouse.
+    delay
+        By how many seconds the tracer arrives later.
 
     Returns
     -------
@@ -73,11 +78,13 @@ def organ_curves(frames: Frames, tissues: Mapping[str, Tissue] = MOUSE_TISSUES) 
     """
     seconds = np.arange(0, frames.end[-1] + 2 * _STEP_S, _STEP_S)
     minutes_mid_step = (seconds + _STEP_S / 2) / 60
-    has_arrived = seconds > ARRIVAL_S
-    blood = np.maximum(blood_input(seconds), 0) * has_arrived
+    has_arrived = seconds > ARRIVAL_S + delay
+    blood = np.maximum(blood_input(seconds - delay), 0) * has_arrived
     curves = {}
     for name, tissue in tissues.items():
-        uptake = fftconvolve(blood, _impulse_response(tissue, minutes_mid_step))[: len(seconds)]
+        parts = exponentials(tissue.k1, tissue.k2, tissue.k3, tissue.k4)
+        response = np.sum([height * np.exp(-rate * minutes_mid_step) for height, rate in parts], 0)
+        uptake = fftconvolve(blood, response)[: len(seconds)]
         uptake = np.maximum(uptake, 0) * has_arrived  # the FFT leaves rounding errors where the curve is 0
         in_tissue = (1 - tissue.blood) * uptake * _STEP_S / 60
         curves[name] = _frame_means(in_tissue + tissue.blood * blood, seconds, frames)
@@ -91,14 +98,10 @@ def _frame_means(activity: np.ndarray, seconds: np.ndarray, frames: Frames) -> n
     return (at_end - at_start) / frames.duration
 
 
-def _impulse_response(tissue: Tissue, minutes: np.ndarray) -> np.ndarray:
-    """The activity in both compartments after a unit impulse in the blood: a slow and a fast exponential."""
-    total_rate = tissue.k2 + tissue.k3 + tissue.k4
-    rate_gap = np.sqrt(total_rate**2 - 4 * tissue.k2 * tissue.k4)
-    if rate_gap == 0:  # only without binding, where the model has one compartment
-        return tissue.k1 * np.exp(-tissue.k2 * minutes)
+def exponentials(k1: Any, k2: Any, k3: Any, k4: Any) -> list[tuple[Any, Any]]:
+    """The impulse response of both compartments, sum of height exp(-rate t), as a slow and a fast (height, rate)."""
+    total_rate = k2 + k3 + k4
+    rate_gap = np.sqrt(np.maximum(total_rate**2 - 4 * k2 * k4, 0))
     slow_rate = (total_rate - rate_gap) / 2
-    fast_rate = (total_rate + rate_gap) / 2
-    slow = (tissue.k3 + tissue.k4 - slow_rate) * np.exp(-slow_rate * minutes)
-    fast = (fast_rate - tissue.k3 - tissue.k4) * np.exp(-fast_rate * minutes)
-    return tissue.k1 / rate_gap * (slow + fast)
+    slow = k1 * (k3 + k4 - slow_rate) / np.maximum(rate_gap, 1e-12)  # equal rates need no share
+    return [(slow, slow_rate), (k1 - slow, slow_rate + rate_gap)]
