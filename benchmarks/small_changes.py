@@ -202,7 +202,7 @@ if __name__ == "__main__":
     parser.add_argument("--scanner", choices=["small", "inveon"], default="small")
     parser.add_argument("--seed", type=int, default=0, help="of the brain and of the two mice")
     parser.add_argument("--keep", type=Path, help="a folder for the results")
-    without_steps = {"adapt": False, "temporal": False, "follow_voxel_size": False}
+    without_steps = {"refine": False, "temporal": False, "follow_voxel_size": False}
     parser.add_argument("--plain", dest="options", action="store_const", const=without_steps, default={})
     given = parser.parse_args()
     warnings.simplefilter("always", pb.InputWarning)

@@ -79,6 +79,8 @@ def test_the_references_example(tmp_path, monkeypatch):
     assert found["after"] < found["before"] and (tmp_path / "result/report.html").exists()
 
 
+# After so few updates the kernel still blurs, and the check rightly says so.
+@pytest.mark.filterwarnings("ignore:the result disagrees with the data")
 def test_the_reader_and_the_method_of_the_plugins_page_work(install_part, tmp_path):
     reader, method = re.findall(r"```python\n(.*?)```", (DOCS / "plugins.md").read_text("utf-8"), re.DOTALL)[:2]
     install_part("pgdk_bridge.readers", "numpy", reader)

@@ -66,10 +66,6 @@ def gaussian_weights(rows, neighbours, features, sigma, threshold):
     return np.where((neighbours >= 0) & (weights >= threshold), weights, 0)
 
 
-def signed_root(values):
-    return np.sign(values) * np.sqrt(np.abs(values))
-
-
 def mostly_small(neighbours, weights):
     present = neighbours >= 0
     small = present & (weights < 0.05 * weights.max(1, keepdims=True))
@@ -96,18 +92,15 @@ def merge_row(neighbours, weights):
     return {voxel: sums[voxel] / times[voxel] / total for voxel in kept}
 
 
-def pair_distances(rows, neighbours, features):
-    return np.abs(features[rows][:, None] - features[np.maximum(neighbours, 0)]).max(-1)
+def shrunk(signal, noise, values):
+    """d - (N (S + N)^-1)^2 d, for stacks of whole matrices."""
+    removed = noise @ np.linalg.inv(signal + noise)
+    return values - (removed @ removed @ values[..., None])[..., 0]
 
 
-def misfit_of_run(excess, activity, scale, variance, run):
-    """The z and the share of a slice of frames. The arguments are (rows, frames)."""
-    inside = [values[:, run].sum(1) for values in (excess, activity, scale, variance)]
-    run_excess, run_activity, run_scale, run_variance = inside
-    other_activity = np.maximum(activity.sum(1) - run_activity, 0.02 * activity.sum(1))
-    bias = np.maximum((excess.sum(1) - run_excess) / other_activity, -0.8)
-    shift = bias * run_activity
-    of_shift = (variance.sum(1) - run_variance) * np.maximum(1 + bias, 1) * (run_activity / other_activity) ** 2
-    left = run_excess - shift
-    of_run = np.maximum(run_variance + shift + left / 3, 0.3 * (run_variance + shift))
-    return left / np.sqrt(np.maximum(of_run + of_shift, 1e-20)), left / np.maximum(run_scale + shift, 1e-20)
+def worst_runs(excess, variance, activity, runs, least_z, least_share):
+    sums = [np.stack([each[:, start:stop].sum(1) for start, stop in runs]) for each in (excess, variance, activity)]
+    z, share = sums[0] / np.sqrt(sums[1]), sums[0] / sums[2]
+    scores = np.minimum(np.abs(z) / least_z, np.abs(share) / least_share)
+    worst = np.where(scores > 1, np.abs(z) / least_z, scores).argmax(0)
+    return np.stack([*(each[worst, np.arange(len(worst))] for each in (scores, z, share)), worst])

@@ -21,17 +21,16 @@ def empty_planes(n_planes: int, n_voxels: int) -> np.ndarray:
     return np.zeros((n_planes, -(-n_voxels // _PAGE) * _PAGE + _STAGGER), np.float32)
 
 
-def fill_planes(features: np.ndarray, planes: np.ndarray, *, take_roots: bool) -> None:
-    """Copy (voxels, frames) `features` into the first planes, or with `take_roots` their square roots, with sign."""
+def fill_planes(features: np.ndarray, planes: np.ndarray) -> None:
+    """Copy (voxels, frames) `features` into the first planes."""
     source = np.require(features, np.float32, ["C", "W"])
-    run_tasks(_fill, -(-len(source) // _VOXELS_PER_TASK), source, planes, take_roots)
+    run_tasks(_fill, -(-len(source) // _VOXELS_PER_TASK), source, planes)
 
 
 @njit(cache=True, nogil=True)
-def _fill(task: int, features: np.ndarray, planes: np.ndarray, take_roots: bool) -> None:
+def _fill(task: int, features: np.ndarray, planes: np.ndarray) -> None:
     stop = min((task + 1) * _VOXELS_PER_TASK, len(features))
     for first in range(task * _VOXELS_PER_TASK, stop, _VOXELS_PER_TILE):
         for frame in range(np.uint64(features.shape[1])):
             for voxel in range(np.uint64(first), np.uint64(min(first + _VOXELS_PER_TILE, stop))):
-                value = features[voxel, frame]
-                planes[frame, voxel] = np.copysign(np.sqrt(np.abs(value)), value) if take_roots else value
+                planes[frame, voxel] = features[voxel, frame]

@@ -1,46 +1,17 @@
-"""A scan statistic for local bias: the residual y - x, summed over a few voxels and a run of frames.
-
-Each sum has a z-score and a relative size, share = (y - x) / x. Its score is min(|z| / z_limit, |share| / share_limit).
-"""
+"""The check: the places where a result differs from the noisy frames significantly, and by enough to matter."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..core.errors import warn
 from ..core.frames import run_in_words
-from .kernel import Kernel
-from .region import Region
-from .residuals import Misfit, Residuals
+from .filtering import Measured
+from .residuals import TEST_WIDTHS, ResidualTest
 from .sampling import Sampling
 
-
-class Limits(NamedTuple):
-    z: float
-    share: float
-
-    def score(self, misfit: Misfit) -> np.ndarray:
-        """Above 1 where the misfit passes both limits."""
-        # Noise in cold tissue is heavy-tailed, so z is shrunk where the residual exceeds the activity.
-        z = np.abs(misfit.z) / np.sqrt(1 + np.maximum(misfit.share - 1, 0) / 10)
-        return np.minimum(z / self.z, np.abs(misfit.share) / self.share)
-
-    def among(self, n_voxels: int) -> "Limits":
-        """Corrected for multiple comparisons: z + 0.35 ln(n_voxels / 5000), above 5000 voxels."""
-        return self._replace(z=self.z + 0.35 * np.log(max(n_voxels / 5000, 1)))
-
-
-# A place is significant if the data differ from the result by this many standard deviations, and by this share.
-_ANYWHERE = Limits(z=6.5, share=0.2)
-# Where K y itself is significantly biased there are few comparisons, so the result is held to lower limits.
-_ERASED_BY_KERNEL = Limits(z=6.0, share=0.2)
-_WHERE_ERASED = Limits(z=4.0, share=0.1)
-FEWEST_FRAMES = 3
-_TEST_WIDTHS = (1.15, 1.9)  # FWHM of the smoothings, in units of the resolution
-_SURROUNDINGS = 6  # FWHM, in the same unit
-_SHARE_OF_TIME_AVERAGE = 0.5
-_FINEST_RESOLUTION = 1.5  # voxels
+_LEAST_SHARE = 0.15
+_MARGIN = 1.1  # on the limit of z, since the noise is itself estimated
 _PLACES_SHOWN = 3
 _MOST_PLACES = 10
 _PLACE_RADIUS = 0.8  # of the region whose curves are shown, in units of the resolution
@@ -119,67 +90,22 @@ class Agreement:
             )
 
 
-def measure_agreement(
-    data: np.ndarray, result: np.ndarray, mask: np.ndarray, sampling: Sampling, *, kernel: Kernel | None = None
-) -> Agreement | None:
-    """Test denoised frames against the noisy ones.
-
-    Parameters
-    ----------
-    data, result
-        The noisy and the denoised frames, of shape (*image_shape, n_frames).
-    mask
-        The voxels that were denoised, of shape `image_shape`.
-    sampling
-        Of the image.
-    kernel
-        The kernel that EM ran with. Where K y is biased, EM restores much, and the rest is tested more strictly.
-
-    Returns
-    -------
-    Agreement or None
-        None if there are too few frames or voxels to measure the noise.
-    """
-    filled = np.flatnonzero(data[mask].any(0))
-    if len(filled) < FEWEST_FRAMES or mask.sum() < 2 * len(filled):
+def measure_agreement(result: np.ndarray, measured: Measured, sampling: Sampling) -> Agreement | None:
+    """Test a `result`, of shape (*image_shape, n_frames). None if the noise could not be measured."""
+    if measured.noise is None:
         return None
-    region = Region(mask, 9, sampling.at_least(_FINEST_RESOLUTION))
-    unit = np.float32(region.largest(data))
-
-    def prepared(frames: np.ndarray) -> np.ndarray:
-        return region.crop(frames)[:, filled] / unit
-
-    noisy = prepared(data)
-    denoised = prepared(result)
-    product = None if kernel is None else prepared(kernel(data))
-    least_activity = _least_activity(region, denoised)
+    estimate = measured.rows(result)
     # For each row: the score, z, share, and the first and the last frame of its worst run.
-    worst = np.zeros((5, len(region.rows)), np.float32)
-    for width in _TEST_WIDTHS:
-        fwhm = width * region.resolution
-        of_kernel = None if product is None else Residuals(region, noisy, product, fwhm)
-        for run, misfit in Residuals(region, noisy, denoised, fwhm, least_activity).each_run(with_level=True):
-            score = _ANYWHERE.among(len(region.rows)).score(misfit)
-            if of_kernel is not None and run.stop - run.start < len(filled):
-                score = np.maximum(score, _score_where_erased(misfit, of_kernel.of_run(run)))
-            worse = np.flatnonzero(score > worst[0])
-            worst[:3, worse] = score[worse], misfit.z[worse], misfit.share[worse]
-            worst[3:, worse] = [[filled[run.start]], [filled[run.stop - 1]]]
-    scores = np.zeros(mask.shape, np.float32)
-    scores[mask] = worst[0]
-    return Agreement(scores, _worst_places(worst, mask, sampling))
-
-
-def _least_activity(region: Region, denoised: np.ndarray) -> np.ndarray:
-    """A floor for the denominator of `share`: beside hot organs and before the bolus, large shares mean little."""
-    surroundings = region.blurred_rows(denoised, _SURROUNDINGS * region.resolution)
-    return np.maximum(surroundings, _SHARE_OF_TIME_AVERAGE * denoised[region.rows].mean(1, keepdims=True))
-
-
-def _score_where_erased(of_result: Misfit, of_kernel: Misfit) -> np.ndarray:
-    is_same_way = of_result.z * of_kernel.z > 0
-    erased = _ERASED_BY_KERNEL.among(len(of_kernel.z)).score(of_kernel)
-    return is_same_way * np.minimum(_WHERE_ERASED.score(of_result), erased)
+    worst = np.zeros((5, len(estimate)), np.float32)
+    for width in TEST_WIDTHS:
+        test = ResidualTest(measured.noise, measured.noisy, estimate, width)
+        misfit = test.misfit(_MARGIN * test.limit, _LEAST_SHARE)
+        del test  # makes room
+        found = np.stack([*misfit[:3], measured.filled[misfit.start], measured.filled[misfit.stop - 1]])
+        np.copyto(worst, found, where=misfit.score > worst[0])
+    scores = np.zeros(measured.mask.shape, np.float32)
+    scores[measured.mask] = worst[0]
+    return Agreement(scores, _worst_places(worst, measured.mask, sampling))
 
 
 def _worst_places(worst: np.ndarray, mask: np.ndarray, sampling: Sampling) -> tuple[Discrepancy, ...]:

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled.gaussian_weights import gaussian_weights
+from ..compiled.sparse_product import multiply
 from ..operators.blur import GaussianBlur
-from .adapt import denoised_frames
 from .guide import Guide, is_volume
 from .guide_weights import MEDIAN_OF_ABSOLUTE_NORMAL, guide_feature, guide_rows
 from .neighbours import nearest_neighbours
-from .refinements import limit_own_weight
+from .references import limit_own_weight
 from .region import KernelRows, Region
 from .slabs import slabs
 
@@ -78,7 +78,9 @@ class _Problem:
         return kernel
 
     def estimate(self, features: np.ndarray) -> np.ndarray:
-        return denoised_frames(self.region, self.rows(features), self.noisy)
+        denoised = self.noisy.copy()
+        denoised[self.region.rows] = multiply(self.region.matrix(*self.rows(features)), self.noisy)
+        return denoised
 
     def compare(self, estimate: np.ndarray, smoothing: float) -> _Comparison:
         shape, rows = self.region.shape, self.region.rows

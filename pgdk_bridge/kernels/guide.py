@@ -61,7 +61,8 @@ class Guide:
         if self.offset is None:
             return (
                 "the guide seems misregistered, or shows nothing that the PET shows: they have no edges in common, so "
-                f"{outcome}. Overlay the two, and check that they are of one subject and in one place"
+                f"{outcome}. Overlay the two, and check that they are of one subject and in one place. If they are, "
+                "give --guide-registered"
             )
         cure = "Overlay the two, and register the guide to the PET"
         if "better_transform" in self.facts:
@@ -125,6 +126,7 @@ def assess_guide(
     resolution: float | None = None,
     affine: np.ndarray | None = None,
     transform: np.ndarray | None = None,
+    is_registered: bool = False,
 ) -> Guide:
     """Compare a guide with the PET. One that misses the body is refused, and one that is out of place draws a warning.
 
@@ -139,6 +141,8 @@ def assess_guide(
     affine, transform
         The image's affine, and the matrix that the guide has been moved by. With the first, the warning says which
         `guide_transform` would fit.
+    is_registered
+        The user vouches for the guide's position, which is then not tested.
     """
     shape = frames.shape[:-1]
     values = checked_guide(guide, shape)
@@ -153,6 +157,8 @@ def assess_guide(
     if is_volume(body[box].shape):  # in a single plane, every sulcus that it cuts is an island
         tissues[box] = without_islands(values[box])
 
+    if is_registered:
+        return Guide(values, tissues, 1.0, facts | {"strength": 1.0, "stated_registered": True})
     sizes, fwhm = _sizes_and_fwhm(shape, voxel_size, resolution)
     as_volume = (*shape, 1, 1)[:3]
     pet = tissue_image(frames).astype(np.float32).reshape(as_volume)

@@ -11,7 +11,6 @@ from ..core.checks import whole_number
 from ..core.errors import InputError
 from ..core.files import PathName
 from ..core.progress import start_task
-from .adapt import FINEST_RESOLUTION, adapt_rows
 from .features import checked_frames, checked_window, voxel_size_for
 from .few_frames import rows_of_few_frames
 from .groups import least_correlated_groups
@@ -19,16 +18,22 @@ from .guide import Guide, as_guide, guide_settings
 from .guide_weights import guide_rows
 from .kernel import Kernel
 from .mask import default_mask, foreground
-from .refinements import limit_own_weight
+from .references import limit_own_weight
 from .region import KernelRows, Region
 from .rounds import denoise, fit, grow_windows, merge, starting_point, vote
-from .sampling import AUTO, USUAL_WINDOW, or_default, sampling_of
+from .sampling import AUTO, USUAL_WINDOW, Sampling, or_default, sampling_of
 from .workspace import ItePGDSettings, Workspace
 
 FEWEST_FRAMES = 3
 ROUNDS_FILE = "itepgd-{identity}.rounds"
 _FEWEST_FRAMES_WITH_GUIDE = 12
 _DEFAULT_MAX_WINDOW = 15
+_PAPERS_ROUNDS = 10
+_REFINED_ROUNDS = 3
+# Shares of the paper's number. In a plane, more would reach beyond a small lesion.
+_NEIGHBOURS_IN_VOLUME = 0.5
+_NEIGHBOURS_IN_PLANE = 0.4
+_FINEST_RESOLUTION = 1.5  # voxels
 
 
 def itepgd_kernel(
@@ -37,7 +42,7 @@ def itepgd_kernel(
     preset: str | None = None,
     neighbours: int | str = AUTO,
     group_size: int = 4,
-    rounds: int = 10,
+    rounds: int | str = AUTO,
     window: int | str | None = AUTO,
     max_window: int | None = None,
     reference: str = "multiply",
@@ -48,8 +53,6 @@ def itepgd_kernel(
     spatial_ndim: int | None = None,
     voxel_size: Any = None,
     resolution: float | None = None,
-    adapt: bool | None = None,
-    keep_levels: bool = False,
     guide: Any = None,
     checkpoint: PathName | None = None,
 ) -> Kernel:
@@ -63,11 +66,12 @@ def itepgd_kernel(
     preset : "paper", optional
         Makes the defaults `refine=False` and `mask="otsu"`. The paper's reference needs `reconstruct`.
     neighbours : int or "auto"
-        The number of voxels that each voxel draws on, the paper's N. "auto" is 100, or down to 50 for coarse voxels.
+        The number of voxels that each voxel draws on, the paper's N. "auto" is 50, or 40 in a plane. It is 100
+        with a `guide` or without `refine`, and less for coarse voxels.
     group_size : int
         The number of frames in a group, the paper's F. It is at least 3.
-    rounds : int
-        The number of rounds, the paper's L.
+    rounds : int or "auto"
+        The number of rounds, the paper's L. "auto" is 3, or 10 without `refine`.
     window : int, None or "auto"
         The side of the first search window in voxels, which must be odd. 0 or None is the whole image.
         "auto" is 11, or less for coarse voxels.
@@ -81,9 +85,9 @@ def itepgd_kernel(
         For "kem" and "mixed": `kem(kernel)` returns the frames reconstructed with that kernel, in the shape and unit
         of `frames`. `reconstruct` supplies it itself.
     refine : bool, optional
-        False gives the paper's method. True, the default, chooses neighbours by whole curves and then by the votes of
-        three large groups, starts frames of single counts from a slight blur, keeps the multiplied reference sharp, and
-        limits each voxel's weight on itself.
+        False gives the paper's method. True, the default, starts the rounds from frames that are filtered in space and
+        time, so that the kernel does not learn their noise, chooses neighbours by whole curves, and limits each
+        voxel's weight on itself.
     mask : array of shape image_shape, "robust" or "otsu", optional
         The voxels to compute rows for; the others pass through unchanged. In an image, anything but 0 is inside. The
         default is "robust", and "otsu" is the paper's rule.
@@ -96,12 +100,6 @@ def itepgd_kernel(
         A loaded image brings its own, except with the paper's preset.
     resolution : float, optional
         The FWHM of the image's blur in mm. It is taken to be at least two voxels or 4.5 mm, whichever is less.
-    adapt : bool, optional
-        Whether a voxel stops borrowing from neighbours whose time course differs from its own by more than noise, over
-        any run of frames. The default is that of `refine`.
-    keep_levels : bool
-        Set this for a kernel that will multiply the frames, as `pgdk denoise` does. `adapt` then also protects small
-        regions that are brighter or dimmer in all frames alike. EM restores those by itself, with less noise.
     guide : array of shape image_shape, optional
         An MR or CT image on the same grid, in any unit, with NaN where it is not known. Neighbours that are alike in
         it weigh more. One that seems misregistered draws a warning, and counts less.
@@ -116,13 +114,12 @@ def itepgd_kernel(
 
     Notes
     -----
-    `reconstruct` also denoises in time after EM, which `postfilter` does for a pipeline of your own.
+    `reconstruct` also filters in space and time after EM, which `postfilter` does for a pipeline of your own.
 
     The rounds follow Figure 2 of Miranda and Staelens (2025). Each one denoises the frames with the last kernel, lets
     groups of frames vote on each voxel's neighbours, fits the weights with which the noisy neighbours best give the
     denoised voxel, and merges the result with that of all earlier rounds.
-    `adapt` is this package's own step after the rounds, and so is the guide's weighting.
-    In a volume the guide also joins every vote.
+    The guide's weighting is this package's own step after the rounds. In a volume the guide also joins every vote.
     With a guide, under 12 frames have no rounds: their weights are a Gaussian of differences in the smoothed frames.
 
     The finished rounds take 6 bytes per neighbour, voxel and round. Unless they are small, they lie on disk: in
@@ -137,38 +134,35 @@ def itepgd_kernel(
     sampling = sampling_of(frames.shape[:-1], voxel_size, resolution)
     window, max_window = checked_windows(window, max_window, automatic=sampling.window)
     _check_reference(reference, kem)
+    filled_frames = _filled_frames(frames, has_guide=guide is not None)
+    guide = as_guide(guide, frames, voxel_size, resolution)
+    is_guided = guide is not None and (guide.strength > 0 or len(filled_frames) < FEWEST_FRAMES)
+    usual_neighbours, usual_rounds = neighbours_and_rounds(sampling, refine=refine, is_guided=is_guided)
     settings = ItePGDSettings(
-        neighbours=whole_number("neighbours", or_default(neighbours, sampling.neighbours), minimum=1),
+        neighbours=whole_number("neighbours", or_default(neighbours, usual_neighbours), minimum=1),
         group_size=whole_number("group_size", group_size, minimum=FEWEST_FRAMES),
-        rounds=whole_number("rounds", rounds, minimum=1),
+        rounds=whole_number("rounds", or_default(rounds, usual_rounds), minimum=1),
         window=window,
         max_window=max_window,
         reference=reference,
         refine=refine,
-        adapt=refine if adapt is None else bool(adapt),
         seed=whole_number("seed", seed, minimum=0),
     )
-    filled_frames = _filled_frames(frames, has_guide=guide is not None)
-    guide = as_guide(guide, frames, voxel_size, resolution)
-    region = Region(foreground(frames, mask), max_window, sampling.at_least(FINEST_RESOLUTION))
+    region = Region(foreground(frames, mask), max_window, sampling.at_least(_FINEST_RESOLUTION))
     record = settings.record() | guide_settings(guide)
     if guide is not None and _has_few_frames(len(filled_frames), guide, refine=refine):
         few = region.crop(frames[..., filled_frames]) / np.float32(region.largest(frames) or 1)
         rows = rows_of_few_frames(region, few, guide, settings.neighbours, window)
-        return region.kernel(*rows, record | {"rounds": 0, "adapt": False})
+        return region.kernel(*rows, record | {"rounds": 0})
     work = Workspace(frames, filled_frames, region, settings, guide)
     kept_rounds = None if checkpoint is None else Path(checkpoint) / ROUNDS_FILE.format(identity=work.identity())
     with work.history.opened(settings.rounds, kept_rounds):
         kernel = _run_rounds(work, kem)
-        noisy = work.noisy
         del work  # makes room for the last steps
 
         guide_rows(region, kernel, guide)
         if refine:
-            limit_own_weight(region.rows, kernel.neighbours, kernel.weights)
-        if settings.adapt:
-            adapt_rows(region, kernel, noisy, keep_levels=keep_levels)
-        del noisy
+            limit_own_weight(region.rows, *kernel)
         return region.kernel(kernel.neighbours, kernel.weights, record)
 
 
@@ -190,6 +184,16 @@ def _run_rounds(work: Workspace, kem: Callable[[Kernel], Array] | None) -> Kerne
         advance(1)
     assert kernel is not None
     return kernel
+
+
+def neighbours_and_rounds(sampling: Sampling, *, refine: bool, is_guided: bool) -> tuple[int, int]:
+    """The defaults. A quiet reference needs fewer rounds, and the filter after the kernel fewer neighbours.
+
+    A guide takes the weight from many neighbours, so it needs them all.
+    """
+    share = _NEIGHBOURS_IN_VOLUME if np.count_nonzero(sampling.voxels_per_fwhm) == 3 else _NEIGHBOURS_IN_PLANE
+    neighbours = round(share * sampling.neighbours) if refine and not is_guided else sampling.neighbours
+    return neighbours, _REFINED_ROUNDS if refine else _PAPERS_ROUNDS
 
 
 def checked_windows(window: Any, max_window: Any, *, automatic: int = USUAL_WINDOW) -> tuple[int, int]:

@@ -27,9 +27,8 @@ class NeighbourSearch:
         windows: np.ndarray | int,
         *,
         out: np.ndarray,
-        compare_roots: bool = False,
     ) -> np.ndarray:
-        """`nearest_neighbours` into `out`. With `compare_roots`, distances are those of the features' square roots."""
+        """`nearest_neighbours` into `out`."""
         region = self._region
         reach = region.reach(np.broadcast_to(windows, region.rows.shape))
         window_voxels = int(np.minimum(2 * reach.max(0) + 1, region.shape).prod())
@@ -38,7 +37,7 @@ class NeighbourSearch:
                 f"searching {window_voxels} voxels for each of {len(region.rows)} would take hours; "
                 "give a smaller window"
             )
-        fill_planes(features, self._planes, take_roots=compare_roots)
+        fill_planes(features, self._planes)
         if self._guide is not None:
             groups = self._with_guide(self._guide, groups, features.shape[1])
         search(self._planes, region.shape, region.rows, reach, groups, out)

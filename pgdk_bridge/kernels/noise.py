@@ -1,132 +1,165 @@
-"""The noise model of dynamic frames, fitted to the frames themselves.
+"""The noise model of dynamic frames, measured on the frames themselves.
 
-Noise is independent between frames, so the residual of a frame's regression on the other frames estimates it.
-Frames are arrays of (n_rows, n_frames) here, with one row per foreground voxel of a `Region`.
+Noise is independent between frames, while the signal lies in a few temporal components. What those components leave of
+the frames is thus a sample of the noise, with its correlation between voxels. To find the variance after any spatial
+filter, the same filter is applied to that sample. Frames are arrays of (voxels, frames) here, and none is empty.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
+from ..operators.blur import FWHM_PER_SIGMA
 from .region import Region
-from .slabs import slabs
 
-# Bounds of the offset. Empty tissue still has noise, from randoms and from its neighbours.
-_LEAST_OFFSET = 0.05
-_LARGEST_OFFSET = 20
-# Squared noise is winsorised at these multiples of its expectation, above which it is more likely to be signal.
-_CAP_IN_FRAME = 12
-_CAP_IN_VOXEL = 30
-_HALF_WEIGHT_SQUARED_SNR = 20  # frame weight in a[v]: SNR^2 / (SNR^2 + 20)
-_VOXEL_FACTOR_FWHM = 9.4  # voxels
-_PLANE_PRIOR = 30  # pseudo-observations that shrink a plane's factor towards 1
-_LEAST_RELATIVE_VARIANCE = 1e-6
+FEWEST_FRAMES = 3
+_RESOLUTIONS = (2, 6)  # voxels: the narrowest and the widest FWHM that filters and tests are scaled to
+SMOOTHING = 2  # FWHM, in units of the resolution, that makes noisy frames fit for a PCA or a local level
+_LOCAL_WIDTH = 3  # the same for a[v]
+_MOST_COMPONENTS = 8
+_OFFSET = 0.2  # of a frame's mean. Empty tissue has noise too, from randoms and from its neighbours
+_FLOOR_PER_NEGATIVE = 100
+_CAP = 9  # squared noise is winsorised at this multiple of its expectation, above which it may be signal
+_LEAST_ROBUST_SHARE = 0.4  # of the plain mean square. Winsorising would take all the noise of a frame of single counts
+_VOXELS_PER_BLOCK = 10_000
+_TINY = np.float32(1e-24)
 
 
-class NoiseModel(NamedTuple):
-    """Var[v, t] = a[v] b[t] level[v, t], for voxel v and frame t.
+class FrameNoise:
+    """Var[v, t] = a[v] b[t] level[v, t], with a and b fitted anew for each spatial filter.
+
+    b follows a frame's duration and decay, and a the scanner's sensitivity and the attenuation.
+
+    Parameters
+    ----------
+    region
+        The voxels to measure in.
+    frames
+        Of shape (region.size, n_frames), scaled to at most 1.
+    resolution
+        Replaces the measured `resolution`, for frames that were made from others.
 
     Attributes
     ----------
-    level
-        The `positive_level` of the expected activity, with this `offset`.
-    of_voxel
-        a, of shape (n_rows, 1). It is smooth, and follows the scanner's sensitivity and the attenuation.
-    of_frame
-        b, of shape (n_frames,). It follows the frame's duration and decay.
-    innovation
-        The matrix (n_frames, n_frames) for which `frames @ innovation` estimates the noise in `frames`.
+    resolution
+        The FWHM in voxels along each axis of the box: that of the image, or of its noise if that is wider.
+    deviation
+        Each frame's typical noise after smoothing, of shape (n_frames,).
+    components
+        The principal components of frames / deviation, as orthonormal columns with the strongest first.
+    rank
+        How many of them exceed the largest eigenvalue that noise alone would give (Marchenko and Pastur).
     """
 
-    level: np.ndarray
-    offset: float
-    of_voxel: np.ndarray
-    of_frame: np.ndarray
-    innovation: np.ndarray
+    def __init__(self, region: Region, frames: np.ndarray, resolution: np.ndarray | None = None) -> None:
+        self.region = region
+        n_frames = frames.shape[1]
+        rows = frames[region.rows]
+        sample = rows @ _innovation_matrix(_gram_matrix(_equally_noisy(rows, positive(np.abs(rows)))))
+        self.resolution = _resolution(region, sample) if resolution is None else resolution
+        # Noise that makes values negative, as that of filtered back projection, does not follow the activity.
+        spread = sample.std(0) + _TINY
+        negative_share = (np.sqrt(np.square(np.minimum(rows, 0)).mean(0)) / spread).max()
+        self._floor = _FLOOR_PER_NEGATIVE * min(negative_share, 1) * spread
+        del rows, sample
 
-    @property
-    def dispersion(self) -> np.ndarray:
-        """a b, the variance per unit of level."""
-        return self.of_voxel * self.of_frame
+        width = SMOOTHING * self.resolution
+        smoothed = region.blurred_rows(frames, width)
+        level = self.level(region.blurred_rows(frames, _LOCAL_WIDTH * self.resolution))
+        smoothed = _equally_noisy(smoothed, level)
+        gram = _gram_matrix(smoothed)
+        deviation = np.sqrt(_robust_mean(np.square(smoothed @ _innovation_matrix(gram))))
+        # A nearly empty frame would otherwise outweigh all others.
+        self.deviation = np.maximum(deviation, 0.05 * np.median(deviation) + 1e-9)
+        eigenvalues, components = np.linalg.eigh(gram / np.outer(self.deviation, self.deviation))
+        self.components = components[:, ::-1].astype(np.float32)
 
-    @property
-    def variance(self) -> np.ndarray:
-        return self.dispersion * self.level
+        n_independent = len(smoothed) / np.prod(1.25 * width[width > 0])
+        noise_edge = np.median(eigenvalues) * (1 + np.sqrt(n_frames / n_independent)) ** 2
+        self.rank = int(np.clip((eigenvalues > noise_edge).sum(), 1, min(_MOST_COMPONENTS, n_frames // 2)))
+        rest = self.components[:, self.rank :]
+        self._to_sample = rest @ rest.T * self.deviation / self.deviation[:, None]
+        self._of_frame = np.square(self.deviation) / level.mean(0)
 
-    def refitted(self, region: Region, noise: np.ndarray) -> "NoiseModel":
-        """The model of other `noise` at the same level, such as that of the smoothed frames."""
-        return NoiseModel(self.level, self.offset, *_variance_factors(region, noise, self.level), self.innovation)
+    def level(self, expected: np.ndarray) -> np.ndarray:
+        """What the variance is proportional to, for the `expected` activity of the rows."""
+        return np.asarray(positive(expected) + self._floor)
 
+    def variance(
+        self, filtered: np.ndarray, level: np.ndarray, width: float, *, own_level: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The variance of the noise in the rows of spatially `filtered` frames, at this `level`.
 
-def fit_noise(region: Region, values: np.ndarray, expected: np.ndarray, *, ridge: float) -> NoiseModel:
-    """Fit the model to `values`, which are noisy frames or their residuals, given the `expected` activity.
-
-    `ridge` penalises the regression between frames, which would overfit on few voxels. It is added to a unit diagonal.
-    """
-    innovation = _innovation_matrix(values, positive_level(expected), ridge)
-    noise = values @ innovation
-    del values  # frees a caller's temporary
-    offset = _level_offset(expected, noise)
-    level = positive_level(expected, offset)
-    return NoiseModel(level, offset, *_variance_factors(region, noise, level), innovation)
-
-
-def positive_level(values: np.ndarray, offset: float = _LEAST_OFFSET) -> np.ndarray:
-    """max(values[v, t], 0) + offset * mean_v |values[v, t]|."""
-    typical = np.abs(values).mean(0)
-    # The floor keeps the level of an empty frame above 0.
-    return np.maximum(values, 0) + offset * np.maximum(typical, 1e-6 * typical.max() + 1e-15)
-
-
-def _level_offset(values: np.ndarray, noise: np.ndarray) -> float:
-    """Intercept over slope of the squared `noise` against the expected `values`, from the cold and the hot voxels.
-
-    After EM the variance follows the activity, and the offset is small. After filtered back projection, cold tissue is
-    as noisy as hot.
-    """
-    level = np.maximum(values, 0) / np.maximum(np.abs(values).mean(0), 1e-20)
-    squares = np.square(noise)
-    squares /= np.maximum(squares.mean(0), 1e-30)
-    np.minimum(squares, _CAP_IN_VOXEL, out=squares)
-    is_cold = level < 1
-    if is_cold.all() or not is_cold.any():
-        return _LEAST_OFFSET
-    slope = (squares[~is_cold].mean() - squares[is_cold].mean()) / (level[~is_cold].mean() - level[is_cold].mean())
-    intercept = squares[is_cold].mean() - slope * level[is_cold].mean()
-    offset = intercept / max(slope, 1e-6)
-    return float(np.clip(offset, _LEAST_OFFSET, _LARGEST_OFFSET))
+        `width` is the filter's FWHM in units of the resolution. A test must not take a rare signal for noise, so by
+        default outliers are winsorised. A filter must not take EM's spikes for signal, and gives the `own_level` of
+        the noisy frames. Where that exceeds `level`, the variance rises to the sample's local mean square.
+        """
+        region = self.region
+        squares = np.square(filtered @ self._to_sample)
+        mixing = np.square(self._to_sample)  # frame s gives this share of its variance to frame t of the sample
+        some = slice(None, None, max(len(level) // _VOXELS_PER_BLOCK, 1))
+        of_frame = self._of_frame
+        for _ in range(4):
+            ratios = squares[some] / ((level[some] * of_frame) @ mixing + _TINY)
+            of_frame = of_frame * (_robust_mean(ratios) if own_level is None else ratios.mean(0))
+        variance = level * of_frame
+        expected = variance @ mixing + _TINY
+        ratios = squares / expected
+        local_width = max(width, _LOCAL_WIDTH) * self.resolution
+        factor = region.local_mean(ratios.mean(1, keepdims=True), local_width)
+        if own_level is None:
+            capped = np.minimum(ratios, _CAP * np.sqrt(np.maximum(factor, 1)), out=ratios)
+            factor = region.local_mean(capped.mean(1, keepdims=True), local_width)
+        else:
+            del ratios
+            nearby = region.local_mean(squares, max(width, SMOOTHING) * self.resolution) / expected
+            factor = np.maximum(factor, np.minimum(nearby, factor * (own_level / level) ** 3))
+        variance *= factor
+        return np.asarray(variance + np.square(1e-5 * level) + _TINY)  # at least the rounding of float32
 
 
-def _innovation_matrix(values: np.ndarray, level: np.ndarray, ridge: float) -> np.ndarray:
+def can_be_measured(n_voxels: int, n_frames: int) -> bool:
+    return n_frames >= FEWEST_FRAMES and n_voxels >= 2 * n_frames
+
+
+def positive(expected: np.ndarray) -> np.ndarray:
+    """max(expected[v, t], 0) + 0.2 mean_v |expected[v, t]|."""
+    return np.asarray(np.maximum(expected, 0) + _OFFSET * (np.abs(expected).mean(0) + np.float32(1e-9)))
+
+
+def _equally_noisy(rows: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Each row over the root of its level, so that the noise of a hot organ does not pass for a component."""
+    frame_levels = level.mean(0)
+    relative = level @ (1 / (frame_levels + 0.01 * frame_levels.max()))
+    return np.asarray(rows / np.sqrt(relative / relative.mean())[:, None])
+
+
+def _resolution(region: Region, sample: np.ndarray) -> np.ndarray:
+    """Noise that was smoothed by a Gaussian has the correlation exp(-1 / (4 sigma^2)) between adjacent voxels."""
+    signs = region.spread(np.sign(sample)).reshape(*region.shape, -1)  # robust against spikes
+    widths = np.zeros(3)
+    for axis in np.flatnonzero(region.resolution):
+        along = np.moveaxis(signs, axis, 0)
+        products = along[1:] * along[:-1]
+        correlation = np.sin(np.pi / 2 * products.sum(dtype=np.float64) / max(np.count_nonzero(products), 1))
+        widths[axis] = FWHM_PER_SIGMA / np.sqrt(-4 * np.log(np.clip(correlation, 1e-6, 0.999)))
+    return np.asarray(np.maximum(widths.clip(*_RESOLUTIONS), region.resolution) * (region.resolution > 0))
+
+
+def _gram_matrix(rows: np.ndarray) -> np.ndarray:
+    blocks = (block.astype(np.float64) for block in np.array_split(rows, len(rows) // _VOXELS_PER_BLOCK + 1))
+    return np.asarray(sum(block.T @ block for block in blocks)) / len(rows)
+
+
+def _innovation_matrix(gram: np.ndarray) -> np.ndarray:
     """P / diag(P), for the frames' precision matrix P. Column t gives the residual of frame t on the other frames."""
-    weighted = (values / np.sqrt(level.mean(1, keepdims=True))).astype(np.float64)
-    products = weighted.T @ weighted
-    norms = np.sqrt(products.diagonal())
-    norms[norms == 0] = 1
+    norms = np.sqrt(gram.diagonal()) + 1e-20
     scale = np.outer(norms, norms)
-    precision = np.linalg.inv(products / scale + ridge * np.eye(len(norms))) / scale
-    return (precision / precision.diagonal()).astype(np.float32)
+    precision = np.linalg.inv(gram / scale + 1e-7 * np.eye(len(gram))) / scale
+    return np.asarray(precision / precision.diagonal(), np.float32)
 
 
-def _variance_factors(region: Region, noise: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fit Var noise[v, t] = a[v] b[t] level[v, t] by winsorised means of squares, and return a and b."""
-    squares = np.square(noise) / level
-    of_frame = squares.mean(0)
+def _robust_mean(squares: np.ndarray) -> np.ndarray:
+    """The winsorised mean of each column."""
+    plain = mean = squares.mean(0)
     for _ in range(3):
-        of_frame = np.minimum(squares, _CAP_IN_FRAME * of_frame).mean(0)
-    of_frame = np.maximum(of_frame, _LEAST_RELATIVE_VARIANCE * level.mean(0))
-    weighted_squares = np.empty(len(level), squares.dtype)
-    total_weight = np.empty(len(level), level.dtype)
-    for slab in slabs(len(level), 4 * level[0].nbytes):
-        weight = level[slab] / (level[slab] + _HALF_WEIGHT_SQUARED_SNR * of_frame)
-        weighted_squares[slab] = (weight * np.minimum(squares[slab] / of_frame, _CAP_IN_VOXEL)).sum(1)
-        total_weight[slab] = weight.sum(1)
-    del squares
-    sums = region.blurred_rows(region.spread(np.stack([weighted_squares, total_weight], -1)), _VOXEL_FACTOR_FWHM)
-    of_voxel = np.maximum(sums[:, 0] / sums[:, 1], 0.1)
-    # Single planes can be far noisier than their surroundings: the scanner's end planes, and the image's faces.
-    for plane in np.unravel_index(region.rows, region.shape):
-        observed = np.bincount(plane, weighted_squares / of_voxel) + _PLANE_PRIOR
-        expected = np.bincount(plane, total_weight) + _PLANE_PRIOR
-        of_voxel *= np.maximum(observed / expected, 1)[plane]
-    return of_voxel[:, None], of_frame
+        mean = np.minimum(squares, _CAP * mean).mean(0)
+    return np.asarray(np.maximum(mean, _LEAST_ROBUST_SHARE * plain))

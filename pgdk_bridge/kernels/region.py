@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..compiled.pair_distances import spread_maximum
+from ..compiled.spread_maximum import spread_maximum
 from ..operators.blur import GaussianBlur, blurred_slab
 from .kernel import Kernel
 from .mask import box_around
 from .sampling import Sampling, sampling_of
 from .slabs import slabs
+
+_EXTENSION_FWHM = 4  # voxels
 
 
 class KernelRows(NamedTuple):
@@ -103,6 +105,20 @@ class Region:
                 blurred = blurred_slab(blur, volume, planes).reshape(-1, n_frames)
                 blurred.take(self.rows[first:stop] - ends[0], 0, result[first:stop], "clip")
         return result
+
+    def local_mean(self, values: np.ndarray, fwhm: np.ndarray | float) -> np.ndarray:
+        """The Gaussian-weighted mean of the foreground's `values`, (n_rows, n_frames), around each of its voxels."""
+        means = self.blurred_rows(self.spread(values), fwhm)
+        means /= self.blurred_rows(self.spread(np.ones((len(values), 1), np.float32)), fwhm)
+        return means
+
+    def extended(self, values: np.ndarray) -> np.ndarray:
+        """Values of the foreground in a box that continues them smoothly, so that its border is no edge."""
+        blur = GaussianBlur(self.shape, _EXTENSION_FWHM, 1)
+        sums, share = (blur(self.spread(x).reshape(*self.shape, -1)) for x in (values, np.ones_like(values[:, :1])))
+        box = np.divide(sums, share + np.float32(1e-3), out=sums).reshape(self.size, -1)
+        box[self.rows] = values
+        return box
 
     def nearby_maximum(self, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
         """For each row, the largest of the rows' `values` within `reach` voxels along each axis, or else 0."""

@@ -1,136 +1,135 @@
-"""Where, and in which frames, denoised frames differ from the data by more than noise."""
+"""Where, and in which frames, an estimate differs from the noisy frames by more than noise, and giving that back.
 
-from collections.abc import Iterator
+The residual y - x is smoothed in space and summed over runs of frames, with the weights of a matched filter for a
+change by a constant factor. Frames are arrays of (voxels, frames) here.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled.misfit import misfit_of_run
-from ..operators.blur import FWHM_PER_SIGMA
-from .noise import fit_noise, positive_level
-from .region import Region
-from .slabs import slabs
+from ..compiled.runs import worst_runs
+from .noise import FrameNoise, positive
 
-_VOXELS_PER_COEFFICIENT = 20
-# A voxel's residual is clipped at 6 standard deviations plus 5 times the mean residual of its neighbours.
-_SPIKE_DEVIATIONS = 6
-_SHARPEST_PEAK = 5
-_CENTRE_OF_ONE_VOXEL_BLUR = 1 / np.sqrt(2 * np.pi)
+TEST_WIDTHS = (1.1, 3)  # FWHM of the smoothings, in units of the resolution
+_FALSE_ALARMS = 0.05  # the chance that Gaussian noise alone is significant anywhere in a scan
+_SKEW = 2.5
+_PEAK_TIMES_FWHM = 0.94  # of a Gaussian of unit area
+_MOST_OF_ONE_VOXEL = 0.5  # its share of the widely smoothed residual
+_SURROUNDINGS = 6  # FWHM, in units of the resolution
+_SHARE_OF_TIME_AVERAGE = 0.5
+# A false restoration costs only some noise, so less evidence is needed for one than for a warning.
+_RESTORED_Z = 0.9  # of the limit
+_RESTORED_SHARE = 0.02
+_PASSES = 2
+_STEPS = 4  # of each pass. Adding the smoothed residual repeatedly undoes the smoothing (Van Cittert)
 
 
 class Misfit(NamedTuple):
-    """Data minus fit in each row, of shape (n_rows,): as a z-score, and as a fraction of the fit."""
+    """Each row's worst run of frames, from `start` to before `stop`. Above a `score` of 1 it is significant.
 
+    `z` is the residual in standard deviations, and `share` as a fraction of the estimate. All have the shape (n_rows,).
+    """
+
+    score: np.ndarray
     z: np.ndarray
     share: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
 
 
-def runs_of_frames(n_frames: int) -> list[slice]:
-    """Runs of 1, 2, 3, 4, 6, 9, ... successive frames, up to 70% of the scan, that overlap by three quarters."""
-    runs = []
+class ResidualTest:
+    """The test of `noisy` frames against an `estimate`, both (n_rows, n_frames), at one of the `TEST_WIDTHS`.
+
+    Attributes
+    ----------
+    limit
+        The z that is significant after Bonferroni's correction for all places and runs.
+    """
+
+    def __init__(self, noise: FrameNoise, noisy: np.ndarray, estimate: np.ndarray, width: float) -> None:
+        self._region, self._noisy = noise.region, noisy
+        self._fwhm = width * noise.resolution
+        expected = self._region.local_mean(estimate, self._fwhm)
+        self._activity, level = positive(expected), noise.level(expected)
+        self._residual = self._smooth(noisy - estimate)
+        self._weights = self._activity / noise.variance(self._residual, level, width)
+        # In nearly empty tissue a single count is a large spike, so little of the level's offset counts here.
+        self._skew_level = level - 0.9 * (self._activity - np.maximum(expected, 0))
+        # Beside a bright organ, or before the tracer arrives, a large share of next to nothing does not matter.
+        self._scale = np.maximum(self._activity, self._region.local_mean(estimate, _SURROUNDINGS * noise.resolution))
+        np.maximum(self._scale, _SHARE_OF_TIME_AVERAGE * self._activity.mean(1, keepdims=True), out=self._scale)
+        self._runs = runs_of_frames(noisy.shape[1])
+        n_places = max(len(noisy) / np.prod(np.maximum(self._fwhm, 1)), 1)
+        self.limit = float(np.sqrt(2 * np.log(n_places * len(self._runs) / _FALSE_ALARMS)))
+        self._drop_spikes(estimate, TEST_WIDTHS[-1] * noise.resolution)
+
+    def _drop_spikes(self, estimate: np.ndarray, fwhm: np.ndarray) -> None:
+        """Leave out values that are significant alone, in one voxel and one frame. A scanner blurs any real signal."""
+        is_spike = self._residual * np.sqrt(self._weights / self._activity) > _RESTORED_Z * self.limit
+        if is_spike.any():
+            residual = self._noisy - estimate
+            own_share = np.prod(_PEAK_TIMES_FWHM / fwhm[fwhm > 0])
+            around = self._region.blurred_rows(self._region.spread(residual), fwhm)
+            is_spike &= own_share * residual > _MOST_OF_ONE_VOXEL * around
+            is_spike &= is_spike.sum(1, keepdims=True) == 1
+        if is_spike.any():
+            self._noisy = np.where(is_spike, estimate, self._noisy)
+            self._residual = self._smooth(self._noisy - estimate)
+
+    def misfit(self, least_z: float, least_share: float) -> Misfit:
+        """The score is min(|z| / least_z, |share| / least_share)."""
+        weights = self._weights
+        # Counts are skewed, and EM's spikes more so. So a high value's variance grows with that value.
+        variance = weights * self._activity * (1 + _SKEW * np.maximum(self._residual, 0) / self._skew_level)
+        sums = weights * self._residual, variance, weights * self._scale
+        score, z, share, run = worst_runs(*sums, self._runs, least_z, least_share)
+        return Misfit(score, z, share, *self._runs[run.astype(int)].T)
+
+    def give_back(self, estimate: np.ndarray) -> np.ndarray:
+        """Add to `estimate`, in place, the residual of each significant place and run. Returns a mask of those rows."""
+        frames = np.arange(estimate.shape[1])
+        floor = min(self._noisy.min(), 0)
+        changed = np.zeros(len(estimate), bool)
+        for _ in range(_PASSES):
+            misfit = self.misfit(_RESTORED_Z * self.limit, _RESTORED_SHARE)
+            if misfit.score.max() <= 1:
+                break
+            in_run = (misfit.score > 1) & (frames[:, None] >= misfit.start) & (frames[:, None] < misfit.stop)
+            # The rim of a change is not significant by itself, but belongs to it.
+            gate = np.stack([self._region.nearby_maximum(frame, np.round(self._fwhm / 2)) for frame in in_run], 1)
+            rows = np.flatnonzero(gate.any(1))
+            for _ in range(_STEPS):
+                estimate[rows] = np.maximum(estimate[rows] + self._correction(rows, gate[rows]), floor)
+                self._residual = self._smooth(self._noisy - estimate)
+            changed[rows] = True
+        return changed
+
+    def _correction(self, rows: np.ndarray, gate: np.ndarray) -> np.ndarray:
+        """A noisy frame takes the common factor of the frames in its `gate`, and a quiet one its own residual."""
+        residual, weights, activity = self._residual[rows], gate * self._weights[rows], self._activity[rows]
+        share = (weights * residual).sum(1, keepdims=True) / (weights * activity).sum(1, keepdims=True)
+        common = gate * share * activity
+        squared_snr = np.square(share / 2) * weights * activity
+        return np.asarray(common + squared_snr / (1 + squared_snr) * (residual - common))
+
+    def _smooth(self, rows: np.ndarray) -> np.ndarray:
+        """Not normalised at the mask's border, where few voxels would be as noisy as one."""
+        return self._region.blurred_rows(self._region.spread(rows), self._fwhm)
+
+
+def give_back(noise: FrameNoise, noisy: np.ndarray, estimate: np.ndarray) -> int:
+    """Restore in `estimate`, in place, what it has lost of the `noisy` rows. Returns the number of rows changed."""
+    changed = [ResidualTest(noise, noisy, estimate, width).give_back(estimate) for width in TEST_WIDTHS]
+    return int(np.any(changed, 0).sum())
+
+
+def runs_of_frames(n_frames: int) -> np.ndarray:
+    """The start and stop of runs of 1, 2, 3, 4, 6, 9, ... frames that overlap by three quarters, and of all frames."""
+    runs = [(0, n_frames)]
     length = 1
     while length < 0.7 * n_frames:
         starts = {*range(0, n_frames - length, max(length // 4, 1)), n_frames - length}
-        runs += [slice(start, start + length) for start in sorted(starts)]
+        runs += [(start, start + length) for start in sorted(starts)]
         length = max(length + 1, int(1.5 * length))
-    return runs
-
-
-class RunSums:
-    """Sums of (rows, frames) over any run of frames, in one subtraction."""
-
-    def __init__(self, values: np.ndarray) -> None:
-        self.totals = np.zeros((values.shape[1] + 1, len(values)))
-        for slab in slabs(len(values), 32 * values.shape[1]):
-            self.totals[1:, slab] = values[slab].T
-        for frame in range(1, len(self.totals)):
-            self.totals[frame] += self.totals[frame - 1]
-        self.whole = self.totals[-1].astype(np.float32)
-
-    def __getitem__(self, run: slice) -> np.ndarray:
-        return (self.totals[run.stop] - self.totals[run.start]).astype(np.float32)
-
-
-class Residuals:
-    """Data minus fit, smoothed in space, and summed over runs of frames with weights of 1 / dispersion.
-
-    Parameters
-    ----------
-    region
-        The voxels to test.
-    data, fit
-        Frames of shape (region.size, n_frames), none of them empty.
-    fwhm
-        Of the smoothing, in voxels along each axis of the region.
-    least_activity
-        Of shape (n_rows, n_frames). A floor for the denominator of `Misfit.share`.
-    overwrite_fit
-        Whether `fit` may be overwritten, which saves an array of its size.
-    """
-
-    def __init__(
-        self,
-        region: Region,
-        data: np.ndarray,
-        fit: np.ndarray,
-        fwhm: np.ndarray,
-        least_activity: np.ndarray | None = None,
-        *,
-        overwrite_fit: bool = False,
-    ) -> None:
-        # This is where a build takes the most memory, so each array goes as soon as it has been used.
-        smoothed_fit = region.blurred_rows(fit, fwhm)
-        residual = np.subtract(data, fit, out=fit if overwrite_fit else None)
-        # A persistent bias would inflate the noise and mask itself. The unsmoothed residual has more samples to fit it.
-        ridge = _VOXELS_PER_COEFFICIENT * data.shape[1] / len(region.rows)
-        noise = fit_noise(region, residual[region.rows], smoothed_fit, ridge=ridge)
-        _winsorise_spikes(region, residual, np.sqrt(noise.variance))
-        excess = region.blurred_rows(residual, fwhm)
-        del residual
-        # Divided by the dispersion, values are like Poisson counts: their variance is their level.
-        dispersion = noise.refitted(region, excess @ noise.innovation).dispersion
-        level = noise.level
-        del noise
-        activity = positive_level(smoothed_fit)
-        del smoothed_fit
-        scale = None if least_activity is None else RunSums(np.maximum(activity, least_activity) / dispersion)
-        for values in (excess, activity, level):
-            values /= dispersion
-        del dispersion
-        self._n_frames = data.shape[1]
-        self._excess = RunSums(excess)
-        del excess
-        self._activity = RunSums(activity)
-        del activity
-        self._scale = scale or self._activity
-        self._variance = RunSums(level)
-
-    def of_level(self) -> Misfit:
-        """The misfit of the whole scan."""
-        excess = self._excess.whole
-        # As for a run, a third of the excess in the variance corrects z for the skewness of counts.
-        variance = np.maximum(self._variance.whole + excess / 3, 0.3 * self._variance.whole)
-        return Misfit(excess / np.sqrt(np.maximum(variance, 1e-20)), excess / np.maximum(self._scale.whole, 1e-20))
-
-    def of_run(self, run: slice) -> Misfit:
-        """The misfit of a run of frames, after removing the relative bias that the voxel's other frames show."""
-        totals = (sums.totals for sums in (self._excess, self._activity, self._scale, self._variance))
-        return Misfit(*misfit_of_run(*totals, run.start, run.stop))
-
-    def each_run(self, *, with_level: bool) -> Iterator[tuple[slice, Misfit]]:
-        """The misfit of each run. That of the level comes last, as the run of all frames."""
-        for run in runs_of_frames(self._n_frames):
-            yield run, self.of_run(run)
-        if with_level:
-            yield slice(0, self._n_frames), self.of_level()
-
-
-def _winsorise_spikes(region: Region, residual: np.ndarray, deviation: np.ndarray) -> None:
-    """Clip, in place, residuals that are confined to one voxel. The scanner's PSF spreads any real signal."""
-    own_share = _CENTRE_OF_ONE_VOXEL_BLUR ** np.count_nonzero(region.resolution)
-    blurred = region.blurred_rows(residual, FWHM_PER_SIGMA)
-    for slab in slabs(len(blurred), 8 * blurred[0].nbytes):
-        own = residual[region.rows[slab]]
-        around = (blurred[slab] - own_share * own) / max(1 - own_share, 0.1)
-        limit = _SPIKE_DEVIATIONS * deviation[slab] + _SHARPEST_PEAK * np.maximum(around * np.sign(own), 0)
-        residual[region.rows[slab]] = np.clip(own, -limit, limit)
+    return np.array(runs)

@@ -13,7 +13,7 @@ from ..compiled.sparse_product import multiply
 from ..core.arrays import Array
 from ..core.checks import numbers
 from .kernel import Kernel
-from .refinements import choose_voters, sharpen_reference, without_specks
+from .references import compressed, later_reference
 from .region import KernelRows
 from .workspace import Workspace
 
@@ -21,7 +21,7 @@ from .workspace import Workspace
 def denoise(work: Workspace, kernel: KernelRows | None, kem: Callable[[Kernel], Array] | None) -> np.ndarray:
     """The round's reference: the noisy frames, filtered with the last round's `kernel`, which is None at first."""
     if kernel is None:
-        work.reference = without_specks(work.region, work.noisy) if work.settings.refine else work.noisy.copy()
+        work.reference = work.first_reference.copy()
     elif kem is not None and _is_kem_round(work):
         images = kem(work.region.kernel(kernel.neighbours, kernel.weights, work.settings.record()))
         work.reference = work.features(numbers("the frames of kem", images).reshape(work.frames_shape))
@@ -32,10 +32,9 @@ def denoise(work: Workspace, kernel: KernelRows | None, kem: Callable[[Kernel], 
 
 def vote(work: Workspace, reference: np.ndarray, groups: np.ndarray, windows: np.ndarray) -> np.ndarray:
     """Each row's neighbours: those that most groups of frames find among its nearest in the `reference`."""
-    compare_roots = False
-    if work.settings.refine:
-        groups, compare_roots = choose_voters(groups, work.round_number)
-    return work.search.find(reference, groups, windows, compare_roots=compare_roots, out=work.rows.neighbours)
+    if work.settings.refine:  # a quiet reference needs no vote, in which many groups would overrule a brief peak
+        reference, groups = compressed(reference), np.arange(reference.shape[1])[None]
+    return work.search.find(reference, groups, windows, out=work.rows.neighbours)
 
 
 def fit(work: Workspace, neighbours: np.ndarray, reference: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -56,7 +55,7 @@ def starting_point(work: Workspace) -> tuple[KernelRows | None, np.ndarray]:
     """The kernel and the windows for the next round. There is a kernel only if an interrupted build left rounds."""
     if work.history.n_rounds == 0:
         return None, np.full(len(work.region.rows), work.settings.window)
-    work.reference = work.noisy.copy()  # the next round replaces all but its background
+    work.reference = work.first_reference.copy()  # the next round replaces all but its background
     work.history.merge_into(work.rows)
     return work.rows, grow_windows(work.history.last_windows(), work.rows, work.settings.max_window)
 
@@ -77,8 +76,8 @@ def _multiply_into_reference(work: Workspace, kernel: KernelRows) -> None:
     rows = work.region.rows
     matrix = work.region.matrix(kernel.neighbours, kernel.weights)
     if work.settings.reference == "mixed":
-        work.reference[:] = work.noisy  # the last round's reconstruction also changed the background
+        work.reference[:] = work.first_reference  # the last round's reconstruction also changed the background
     if work.settings.refine:
-        sharpen_reference(matrix, rows, work.noisy, out=work.reference)
+        later_reference(matrix, rows, work.first_reference, out=work.reference)
     else:
         work.reference[rows] = multiply(matrix, work.noisy)

@@ -38,7 +38,7 @@ class Sampling:
     def neighbours(self) -> int:
         """100, or fewer where a resolution cell holds fewer voxels than in the paper: 60 in a brain at 4 mm.
 
-        They fall only with the cube root of that share. `adapt` guards small regions, and fewer would cost noise.
+        They fall only with the cube root of that share, since fewer would cost noise.
         """
         share = prod(voxels / _USUAL_VOXELS_PER_FWHM for voxels in self.voxels_per_fwhm if voxels)
         return min(10 * round(USUAL_NEIGHBOURS / 10 * share ** (1 / 3)), USUAL_NEIGHBOURS)

@@ -11,6 +11,7 @@ from .guide import Guide
 from .guide_weights import guide_feature
 from .history import History
 from .neighbours import NeighbourSearch
+from .references import first_reference
 from .region import KernelRows, Region
 
 
@@ -25,7 +26,6 @@ class ItePGDSettings:
     max_window: int
     reference: str
     refine: bool
-    adapt: bool
     seed: int
 
     def record(self) -> dict[str, Any]:
@@ -40,6 +40,8 @@ class Workspace:
     ----------
     noisy : ndarray, shape (region.size, n_frames)
         The frames that are not empty, scaled to at most 1: the paper's noisy features.
+    first_reference : ndarray, shape (region.size, n_frames)
+        What the first round takes for the denoised frames. In the paper it is `noisy`.
     reference : ndarray, shape (region.size, n_frames)
         The latest denoised frames, from the first round on.
     rows : KernelRows
@@ -64,6 +66,7 @@ class Workspace:
         self._filled_frames = filled_frames
         self._unit = np.float32(region.largest(frames) or 1)
         self.noisy = self.features(frames)
+        self.first_reference = first_reference(region, self.noisy) if settings.refine else self.noisy
         self._guide = guide_feature(region, guide)
         self.search = NeighbourSearch(region, len(filled_frames), self._guide)
 

@@ -4,7 +4,7 @@
     guide             an MR or CT image, compared with y
     kernel            K, learnt from y
     apply             x = K alpha by EM from raw data, or x = K y from an image
-    temporal          x, denoised in time
+    filter            x, filtered in space and time, and given back what it lost of y
     check             x, tested against y
 
 `postfilter` runs the last two on the x of a user's own pipeline.
@@ -21,9 +21,10 @@ from typing import Any
 import numpy as np
 
 from ..kernels.agreement import Agreement, measure_agreement
+from ..kernels.filtering import Measured, filter_facts, filter_frames, smooth_background
 from ..kernels.guide import Guide, assess_guide
 from ..kernels.kernel import Kernel
-from ..kernels.temporal import denoise_in_time, temporal_facts
+from ..kernels.mask import robust_mask
 from ..motion.alignment import Alignment
 from ..motion.movement import Movement, find_movement, motion_facts
 from .conditions import Conditions
@@ -35,6 +36,7 @@ class FrameSource(ABC):
 
     noisy_name: str  # what messages call the noisy frames
     apply_name: str  # what the record calls the step that applies the kernel
+    reconstructs: bool  # whether that step is EM
 
     @abstractmethod
     def realign(self, noisy: np.ndarray, movement: Movement) -> Alignment:
@@ -72,7 +74,7 @@ class Outcome:
     def sidecar(self) -> dict[str, Any]:
         """What the image's sidecar says of the steps."""
         components = self.record.get("temporal_components", 0)
-        return _guide_facts(self.guide) | motion_facts(self.movement) | temporal_facts(components)
+        return _guide_facts(self.guide) | motion_facts(self.movement) | filter_facts(components)
 
 
 def run_pipeline(
@@ -107,6 +109,7 @@ def run_pipeline(
                 noisy,
                 affine=conditions.affine,
                 transform=recipe.guide_transform,
+                is_registered=bool(getattr(recipe.options, "guide_registered", False)),
                 **conditions.voxel_keywords,
             )
         record["guide"] = guide.facts
@@ -123,28 +126,38 @@ def run_pipeline(
     with timed(record, source.apply_name):
         made = Outcome(source.apply(kernel, mask, noisy), noisy, record, kernel, guide, alignment.movement)
     made.image, made.noisy = alignment.as_seen(made.image), alignment.as_seen(noisy)
-    mask = alignment.always_seen(mask & source.measured(made.noisy))
+    has_data = source.measured(made.noisy)
+    if recipe.temporal or self_check:
+        with timed(record, "noise"):
+            measured = Measured(made.noisy, alignment.always_seen(mask & has_data), conditions.sampling)
     if recipe.temporal:
-        temporal_step(made, mask, conditions)
+        air = alignment.always_seen(air_around(mask, noisy, has_data))
+        filter_step(made, measured, air, is_reconstructed=source.reconstructs)
     if self_check:
-        # A kernel that was adapted to these frames has passed this test already, in `adapt`.
-        is_adapted = recipe.given_kernel is None and kernel.settings.get("adapt")
-        check_step(made, mask, conditions, source.noisy_name, kernel=None if is_adapted else kernel)
+        check_step(made, measured, conditions, source.noisy_name)
     return made
 
 
-def temporal_step(made: Outcome, mask: np.ndarray, conditions: Conditions) -> None:
-    """Denoise the image in time, within `mask`."""
-    with timed(made.record, "temporal"):
-        made.image, made.record["temporal_components"] = denoise_in_time(made.image, mask, conditions.sampling)
+def air_around(mask: np.ndarray, noisy: np.ndarray, has_data: np.ndarray) -> np.ndarray:
+    """The voxels outside a `mask` that is the body's. Any other mask may leave out tissue, which must stay as it is."""
+    is_body = np.array_equal(mask & has_data, robust_mask(noisy) & has_data)
+    return has_data & ~mask & is_body
 
 
-def check_step(
-    made: Outcome, mask: np.ndarray, conditions: Conditions, noisy_name: str, *, kernel: Kernel | None = None
-) -> None:
-    """Test the image against the noisy frames within `mask`, and warn of each significant difference."""
+def filter_step(made: Outcome, measured: Measured, air: np.ndarray, *, is_reconstructed: bool) -> None:
+    """Filter the image in space and time, give back what it has lost, and smooth the `air` around it."""
+    with timed(made.record, "filter"):
+        filtered = filter_frames(made.image, measured, is_reconstructed=is_reconstructed)
+        made.image = filtered.frames
+        if filtered.components and air.any():
+            smooth_background(made.image, air)
+    made.record |= {"temporal_components": filtered.components, "restored_voxels": filtered.restored_voxels}
+
+
+def check_step(made: Outcome, measured: Measured, conditions: Conditions, noisy_name: str) -> None:
+    """Test the image against the noisy frames, and warn of each significant difference."""
     with timed(made.record, "check"):
-        made.agreement = measure_agreement(made.noisy, made.image, mask, conditions.sampling, kernel=kernel)
+        made.agreement = measure_agreement(made.image, measured, conditions.sampling)
     if made.agreement is not None:
         made.agreement.warn(noisy_name, conditions.affine)
 

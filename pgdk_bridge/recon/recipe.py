@@ -61,7 +61,7 @@ class Recipe:
 
     @property
     def temporal(self) -> bool:
-        """Whether the temporal step follows EM. A given kernel brings the default from its own run."""
+        """Whether the filter in space and time follows the kernel. A given kernel brings its own default."""
         chosen = getattr(self.options, "temporal", None)
         if chosen is None and isinstance(self.given_kernel, Kernel):
             chosen = self.given_kernel.settings.get("temporal")

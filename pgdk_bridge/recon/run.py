@@ -84,6 +84,7 @@ class _Counts(FrameSource):
     record: dict[str, Any]
     noisy_name = "OSEM"
     apply_name = "kem"
+    reconstructs = True
 
     def realign(self, noisy: np.ndarray, movement: Movement) -> Alignment:
         updates = self.recipe.settings.osem_updates
@@ -117,11 +118,13 @@ class _Counts(FrameSource):
             )
         updates = settings.kem_updates(scan, int(mask.sum()))
         self.record |= {"counts_in_mask": round(share, 4), "updates": updates.tolist()}
+        # Small hot regions converge slowly from a flat image. The filter removes the noise that a warm start adds.
+        is_warm = settings.accelerate or (kernel.settings.get("refine") and settings.iterations == "auto")
         image = self.engine.images(
             "Reconstructing frames with the kernel",
             self.model.with_kernel(kernel),
             updates,
-            start=partial(coefficients_from, noisy, kernel) if settings.accelerate else None,
+            start=partial(coefficients_from, noisy, kernel) if is_warm else None,
             average_last_pass=settings.iterations == "auto",
             stage="kem",
         )

@@ -18,13 +18,19 @@ from .execution.resources import Resources
 from .methods import DEFAULT_METHOD, METHODS
 from .schedule import FULL_UPDATES, USUAL_SUBSETS_IN_3D, kernel_updates, subsets_for
 
+_RECONSTRUCTION_BLUR = 1.25
+
 
 class Settings(Options):
     method: str | None = option(
         "How to reconstruct: itepgdk (default), pgdk, kernel, deepkernel, osem, or a method of another package.", "NAME"
     )
     preset: Literal["paper"] | None = option("Take the settings that are left out from the itePGDK paper.")
-    psf: float | None = option("FWHM of the scanner's blur, to model it. Default: 0, none.", "MM", ge=0)
+    psf: float | None = option(
+        "FWHM of the scanner's blur, to model it; 0 is none. Default: from the scanner's resolution, if known.",
+        "MM",
+        ge=0,
+    )
     subsets: int | None = option(
         "Ordered subsets. Default: chosen for each frame, up to 10 in 2D, and in 3D 16, or 64 for list mode.", "N", ge=1
     )
@@ -82,7 +88,8 @@ class Settings(Options):
             wanted = self.subsets or usual_subsets
         if iterations != "auto":  # the same number of updates, also where the data allow fewer subsets
             iterations = ceil(iterations * wanted / subsets)
-        defaults: dict[str, Any] = {"method": DEFAULT_METHOD, "psf": 0.0, "seed": 0}
+        psf = 0.0 if self.preset else usual_psf(scan)
+        defaults: dict[str, Any] = {"method": DEFAULT_METHOD, "psf": psf, "seed": 0}
         chosen = {"subsets": subsets, "iterations": iterations, "accelerate": accelerate}
         return Settings.model_validate(defaults | self.given() | chosen)
 
@@ -122,6 +129,18 @@ class Settings(Options):
                 f"Leave subsets out, or take {_balanced_subsets(scan, wanted)}"
             )
         return wanted
+
+
+def usual_psf(scan: Scan) -> float:
+    """The resolution model for the scanner's FWHM r: sqrt((r / 1.25)^2 - voxel^2) in mm, but at least r / 2.
+
+    A measured resolution includes the blur of a reconstruction, and the projector already blurs by about a voxel.
+    Modelling those again would make edges overshoot.
+    """
+    if not scan.resolution or scan.grid is None:
+        return 0.0
+    squared = (scan.resolution / _RECONSTRUCTION_BLUR) ** 2 - min(scan.grid.voxel_size) ** 2
+    return round(max(squared, (scan.resolution / 2) ** 2) ** 0.5, 1)
 
 
 def _balanced_subsets(scan: Scan, most: int) -> int:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.frames import Frames
-from .kinetics import Tissue, organ_curves
+from .kinetics import Tissue
 from .phantoms import Phantom
+from .uneven import uneven_activity
 
 _FRAMES = "4x30,4x60,4x180,8x300"
 _FINE = 3  # samples per voxel along each axis
@@ -64,10 +65,9 @@ def brain_phantom(size: int = 80) -> BrainPhantom:
     shares = {name: (labels == name).reshape(size, _FINE, size, _FINE).mean((1, 3)) for name in _TISSUES}
 
     frames = Frames.parse(_FRAMES)
-    curves = organ_curves(frames, _TISSUES)
-    activity = np.sum([share[..., None] * curves[name] for name, share in shares.items()], 0, np.float32)
+    activity = uneven_activity(shares, _TISSUES, frames)
     mr = np.sum([share * _BRIGHTNESS_IN_MR[name] for name, share in shares.items()], 0)
     mr = np.abs(mr + np.random.default_rng(0).normal(0, _MR_NOISE, mr.shape)).astype(np.float32)
     tissues = {name: share > 0.7 for name, share in shares.items()}
     head = np.sum(list(shares.values()), 0) > 0.5
-    return BrainPhantom(np.asarray(activity), frames, tissues, {"head": head}, mr)
+    return BrainPhantom(activity, frames, tissues, {"head": head}, mr)

@@ -1,4 +1,4 @@
-"""2D phantoms whose organs follow compartment models."""
+"""2D phantoms whose organs follow compartment models, with rates that vary from place to place."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -6,24 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.frames import Frames
-from .kinetics import ARRIVAL_S, MOUSE_TISSUES, Tissue, organ_curves
+from .kinetics import ARRIVAL_S, MOUSE_TISSUES, Tissue
 from .scan import PAPER_FRAMES
+from .uneven import uneven_activity
 
 Ellipse = Callable[..., np.ndarray]
 
 
 @dataclass(frozen=True)
 class Phantom:
-    """A 2D dynamic image whose true activity is known.
+    """A dynamic image whose true activity is known.
 
     Attributes
     ----------
     activity
-        The mean activity in each frame, of shape (n, n, n_frames), without decay. The blood peaks near 1.
+        The mean activity in each frame, of shape (*image_shape, n_frames), without decay. The blood peaks near 1.
     frames
         The timing of the frames.
     tissues
-        A boolean mask of shape (n, n) for each tissue. Tissues do not overlap.
+        A boolean mask for each tissue. Tissues do not overlap.
     organs
         A boolean mask for each organ whose error is measured. An organ is made of one or more tissues.
     """
@@ -132,23 +133,10 @@ def _ellipses(size: int) -> Ellipse:
 def _paint(
     layers: Mapping[str, np.ndarray], tissues: Mapping[str, Tissue], organs: dict[str, np.ndarray], frames: Frames
 ) -> Phantom:
-    """Fill each layer with its tissue's curve. Later layers cover earlier ones."""
+    """Fill each layer with its tissue. Later layers cover earlier ones."""
     size = len(layers["body"])
     labels = np.zeros((size, size), int)
     for label, layer in enumerate(layers.values(), 1):
         labels[layer] = label
-    curves = organ_curves(frames, tissues)
-    air = np.zeros(len(frames))
-    curve_of_label = np.stack([air, *(curves[name] for name in layers)])
-    activity = curve_of_label[labels] * _texture(size, len(frames))
     masks = {name: labels == label for label, name in enumerate(layers, 1)}
-    return Phantom(activity.astype(np.float32), frames, masks, organs)
-
-
-def _texture(size: int, n_frames: int) -> np.ndarray:
-    """Smooth factors within 12% of 1, of shape (size, size, n_frames), so that no organ is flat."""
-    x, y = np.mgrid[:size, :size, :1][:2] * 128 / size
-    lateness = np.linspace(0, 1, n_frames)
-    fixed = 0.07 * np.sin(x / 4.5 + y / 9)
-    drifting = 0.05 * np.cos(y / 5 - x / 11 + 2 * lateness)
-    return 1 + fixed + drifting
+    return Phantom(uneven_activity(masks, tissues, frames), frames, masks, organs)

@@ -10,7 +10,7 @@ from .changes import CHANGES, Change, changed_activity
 from .errors import bias_percent, error_db, organ_error_db
 from .parts import Parts
 from .plan import COUNTS, DEFAULT, Plan
-from .rivals import RIVALS, Rivals, Setting
+from .rivals import RIVALS, Rivals, Setting, available_rivals
 from .table import Row, ScoreTable
 
 CHANGE_NAMES = ("changes", "change_curves")
@@ -54,11 +54,11 @@ def _results(plan: Plan, still: Parts, changed: Parts, counts: int, truth: _Resu
     durations = plan.phantom.frames.duration
     of_still, of_changed = (Rivals(osem, durations, plan.body) for osem in series("OSEM"))
     organ_error = partial(organ_error_db, plan, truth=truth.changed[0], frames=plan.phantom.scored[durations.max()])
-    for_organs = {rival: of_changed.tuned(rival, organ_error) for rival in RIVALS}
+    for_organs = {rival: of_changed.tuned(rival, organ_error) for rival in available_rivals()}
     for change in CHANGES:
         change_error = partial(_change_error, plan, change, of_still, of_changed, truth)
         yield change, stored("OSEM")
-        for rival in RIVALS:
+        for rival in available_rivals():
             settings = {FOR_ORGANS: for_organs[rival], FOR_CHANGE: min(RIVALS[rival], key=change_error)}
             for aim, setting in settings.items():
                 yield change, _Result(rival, of_still.curves(setting), of_changed.curves(setting), aim, setting)

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from .change_tables import FOR_CHANGE
 from .plan import DEFAULT
-from .rivals import HYPR, LOW_RANK, SMOOTHED
+from .rivals import HYPR, LOW_RANK, MP_PCA, PLAIN, SMOOTHED
 from .table import ScoreTable
 
 # Okabe and Ito's colours, which the colour-blind can tell apart, with one of Paul Tol's.
@@ -23,6 +23,8 @@ _STYLES = {
     SMOOTHED: ("#999999", "X"),
     HYPR: ("#CC79A7", "P"),
     LOW_RANK: ("#999933", "h"),
+    PLAIN: ("#882255", "p"),
+    MP_PCA: ("#44AA99", "<"),
     DEFAULT: ("#0072B2", "*"),
 }
 

@@ -22,6 +22,7 @@ from .jobs import missing_jobs, run_jobs
 from .parts import Parts
 from .plan import ATTENDED_TISSUES, CHANGE_METHODS, DEFAULT, HIGH_NOISE, LOW_NOISE, PAPER_METHODS, Plan
 from .realisation import Realisation
+from .rivals import MP_PCA, available_rivals
 from .table import ScoreTable
 from .tables import NAMES, all_images, study_tables
 
@@ -75,6 +76,8 @@ def _available_methods() -> list[str]:
     except InputError as error:
         warn(f"{error}. The study goes on without it")
         methods.remove("DeepKernel")
+    if MP_PCA not in available_rivals():
+        warn("the rival MP-PCA needs DIPY: pip install dipy. The study goes on without it")
     return methods
 
 

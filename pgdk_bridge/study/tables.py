@@ -10,7 +10,7 @@ from ..simulate.metrics import squared_bias, variance
 from .errors import bias_percent, error_db, organ_error_db
 from .parts import Parts
 from .plan import ATTENDED_TISSUES, COUNTS, DEFAULT, LOW_NOISE, Plan
-from .rivals import RIVALS, SMOOTHED, Rivals, Setting, smooth
+from .rivals import SMOOTHED, Rivals, Setting, available_rivals, smooth
 from .table import Row, ScoreTable
 
 NAMES = ("summary", "mse", "bias_variance", "contrast_noise", "parameters", "attention", "build_time")
@@ -39,7 +39,7 @@ def all_images(plan: Plan, parts: Parts, methods: Sequence[str], counts: int) ->
             yield method, parts.stacked(counts, plan.realisations, method)
     osem = parts.stacked(counts, plan.realisations, "OSEM")
     rivals = Rivals(osem["series"], plan.phantom.frames.duration, plan.body)
-    for rival in RIVALS:
+    for rival in available_rivals():
         yield rival, _tuned_images(plan, rivals, rival, osem)
     yield DEFAULT, parts.stacked(counts, plan.realisations, DEFAULT)
 
@@ -108,7 +108,7 @@ def _errors_by_organ(plan: Plan, final: np.ndarray) -> Iterator[Row]:
 
 
 def _stops(plan: Plan, path: np.ndarray) -> Iterator[tuple[int | None, np.ndarray]]:
-    """The updates and the images of each stop. The default, HYPR-LR and low rank have only their result."""
+    """The updates and the images of each stop. The default and most filters have only their result."""
     if path.shape[1] == 1:
         yield None, path[:, 0]
     else:

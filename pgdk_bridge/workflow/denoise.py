@@ -35,8 +35,9 @@ def denoise(
 ) -> Denoised:
     """Denoise reconstructed frames y, as `pgdk denoise` does.
 
-    The itePGDK kernel K is learnt from y. The result is K y, denoised in time and tested against y. Voxels that are
-    not finite, and stray hot ones, take no part and stay as they are.
+    The itePGDK kernel K is learnt from y. K y tells a filter in space and time where the signal of y is, and what
+    the result has lost of y is given back. Voxels that are not finite, and stray hot ones, take no part and stay as
+    they are.
 
     Parameters
     ----------
@@ -50,8 +51,8 @@ def denoise(
         A folder that keeps the finished rounds, so that an interrupted call goes on from there.
     **options
         The flags of `pgdk denoise` that are not about files: `preset`, `neighbours`, `group_size`, `rounds`, `window`,
-        `max_window`, `refine`, `adapt`, `temporal`, `follow_voxel_size`, `mask`, `guide`, `guide_transform`, `motion`,
-        `motion_reference`, `seed` and `threads`. They are as for `reconstruct`.
+        `max_window`, `refine`, `temporal`, `follow_voxel_size`, `mask`, `guide`, `guide_transform`, `guide_registered`,
+        `motion`, `motion_reference`, `seed` and `threads`. They are as for `reconstruct`.
 
     Returns
     -------

@@ -37,7 +37,7 @@ class Denoised:
     noisy
         The input frames, realigned if motion was corrected.
     kernel
-        The kernel that multiplied them. The temporal step is no part of it.
+        The kernel that was learnt from them. The filter in space and time is no part of it.
     frames
         The timing in seconds; None if the input has none.
     grid

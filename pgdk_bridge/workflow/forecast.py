@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..core.errors import muted_warnings
+from ..kernels.sampling import USUAL_NEIGHBOURS
 from ..readers.registry import find_reader
 from ..recon.conditions import is_2d
 from ..recon.duration import Duration, Trial, product_seconds
@@ -52,7 +53,7 @@ def forecast_denoising(mask: np.ndarray, n_frames: int, chosen: itepgdk.Options)
     """The same for `denoise`, which builds the kernel of this `mask` with the `chosen` options."""
     if not LOG.isEnabledFor(logging.INFO):
         return
-    product = product_seconds(int(mask.sum()), chosen.neighbours or 1)
+    product = product_seconds(int(mask.sum()), chosen.neighbours or USUAL_NEIGHBOURS)
     seconds = chosen.build_cost(n_frames).products * product
     if seconds < _LONG_SECONDS:
         return

@@ -29,6 +29,7 @@ class ImageSource(FrameSource):
 
     noisy_name = "the input"
     apply_name = "multiply"
+    reconstructs = False
 
     def __init__(self, recipe: Recipe, unusable: np.ndarray, checkpoint: PathName | None) -> None:
         self._recipe = recipe
@@ -53,7 +54,7 @@ class ImageSource(FrameSource):
         forecast_denoising(mask, noisy.shape[-1], options)
         keywords: dict[str, Any] = options.of_builder() | builder_keywords(options, recipe.conditions, mask, guide)
         seed = recipe.settings.seed or 0
-        kernel = itepgd_kernel(noisy, keep_levels=True, seed=seed, checkpoint=self._checkpoint, **keywords)
+        kernel = itepgd_kernel(noisy, seed=seed, checkpoint=self._checkpoint, **keywords)
         return _without_voxels(kernel, self._unusable)
 
     def apply(self, kernel: Kernel, mask: np.ndarray, noisy: np.ndarray) -> np.ndarray:
@@ -113,7 +114,7 @@ def _without_voxels(kernel: Kernel, unusable: np.ndarray) -> Kernel:
     matrix.data[unusable.ravel()[matrix.indices]] = 0
     matrix.eliminate_zeros()
     sums = matrix.sum(1)
-    # The other rows stay as they are to the last bit, since the temporal step magnifies rounding.
+    # The other rows stay as they are to the last bit, so that unusable voxels change nothing far from them.
     matrix.data /= np.repeat(np.where(loses_weight, sums, 1), np.diff(matrix.indptr))
     # A voxel that is left without neighbours keeps its own value.
     pass_through = diags_array((sums == 0).astype(np.float32))

@@ -7,11 +7,13 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.checks import same_grid
 from ..core.errors import InputError
-from ..kernels.agreement import FEWEST_FRAMES, Agreement
+from ..kernels.agreement import Agreement
 from ..kernels.features import checked_frames, grid_for, place_of
+from ..kernels.filtering import Measured
 from ..kernels.mask import foreground
+from ..kernels.noise import FEWEST_FRAMES
 from ..recon.conditions import Conditions
-from ..recon.pipeline import Outcome, check_step, temporal_step
+from ..recon.pipeline import Outcome, air_around, check_step, filter_step
 from .inputs import mask_from
 
 _NOISY_NAME = "the noisy image"
@@ -20,11 +22,11 @@ _NOISY_NAME = "the noisy image"
 def postfilter(
     image: Array, noisy: Array, *, voxel_size: Any = None, mask: Any = None, resolution: float | None = None
 ) -> Array:
-    """Do to x = K alpha what `reconstruct` does after EM: denoise it in time, and test it against the noisy frames.
+    """Do to x = K alpha what `reconstruct` does after EM: filter it, give back what it has lost, and test it.
 
-    Each voxel's curve is fitted with the principal components of all curves, and moves towards that fit where its
-    own data are weak and do not contradict it. With under 8 frames the image stays as it is. Each place that differs
-    from `noisy` by more than noise draws a warning, as in `check_agreement`.
+    The filter is an empirical Wiener filter of the temporal components, in bands of spatial frequency; it needs 8
+    frames. Where the result then differs from `noisy` by more than noise, the difference is given back. Any place that
+    still differs draws a warning, as in `check_agreement`.
 
     Parameters
     ----------
@@ -49,10 +51,11 @@ def postfilter(
     >>> K = itepgd_kernel(noisy, voxel_size=2.0)  # doctest: +SKIP
     >>> image = postfilter(K(mlem(as_operator(projector) @ K)), noisy, voxel_size=2.0)  # doctest: +SKIP
     """
-    made, inside, conditions = _checked(image, noisy, voxel_size, mask, resolution)
-    made.image = made.image.copy()  # with few frames, the step returns what it was given
-    temporal_step(made, inside, conditions)
-    check_step(made, inside, conditions, _NOISY_NAME)
+    made, measured, conditions = _checked(image, noisy, voxel_size, mask, resolution)
+    made.image = made.image.copy()  # with too few frames, the step returns what it was given
+    air = air_around(measured.mask, made.noisy, np.asarray(made.noisy.any(-1)))
+    filter_step(made, measured, air, is_reconstructed=True)
+    check_step(made, measured, conditions, _NOISY_NAME)
     return place_of(image).put(made.image)
 
 
@@ -62,8 +65,8 @@ def check_agreement(
     """Test whether denoised frames have lost or changed something that the noisy ones show.
 
     The residual noisy - image is averaged over a few voxels and over runs of frames, and divided by its standard
-    deviation. A place is significant, and draws a warning, where it is 6.5 standard deviations (more in large images)
-    and 20% of the image.
+    deviation. A place is significant, and draws a warning, where it is 15% of the image, and more standard
+    deviations than noise gives anywhere in it: about 6 in a plane and 6.5 in a volume.
 
     Parameters
     ----------
@@ -79,19 +82,19 @@ def check_agreement(
     Agreement
         Its list `significant` is empty if the two agree.
     """
-    made, inside, conditions = _checked(image, noisy, voxel_size, mask, resolution)
-    check_step(made, inside, conditions, _NOISY_NAME)
+    made, measured, conditions = _checked(image, noisy, voxel_size, mask, resolution)
+    check_step(made, measured, conditions, _NOISY_NAME)
     if made.agreement is None:
         raise InputError(
             f"the noise cannot be measured: that takes {FEWEST_FRAMES} frames that are not empty, and twice as many "
-            f"voxels in the mask as frames. There are {made.noisy.shape[-1]} frames and {inside.sum()} voxels"
+            f"voxels in the mask as frames. There are {made.noisy.shape[-1]} frames and {measured.mask.sum()} voxels"
         )
     return made.agreement
 
 
 def _checked(
     image: Any, noisy: Any, voxel_size: Any, mask: Any, resolution: float | None
-) -> tuple[Outcome, np.ndarray, Conditions]:
+) -> tuple[Outcome, Measured, Conditions]:
     """The arguments as the pipeline's steps take them."""
     values = checked_frames("image", image, None, is_dynamic=True)
     noisy_values = checked_frames("noisy", noisy, None, is_dynamic=True)
@@ -104,4 +107,5 @@ def _checked(
         raise InputError("resolution is in mm, so it needs voxel_size")
     conditions = Conditions(shape, grid, None, psf=resolution or 0.0)
     inside = foreground(noisy_values, mask_from("robust" if mask is None else mask, conditions))
-    return Outcome(values, noisy_values), inside & noisy_values.any(-1), conditions
+    measured = Measured(noisy_values, inside & noisy_values.any(-1), conditions.sampling)
+    return Outcome(values, noisy_values), measured, conditions

@@ -20,6 +20,7 @@ from ..recon.execution.memory import Budget
 from ..recon.execution.resources import Resources
 from ..recon.recipe import Recipe, choose_recipe
 from ..recon.run import run_recipe
+from ..recon.settings import usual_psf
 from ..scans.scan import Scan
 from .forecast import forecast_reconstruction
 from .inputs import with_inputs_read
@@ -53,7 +54,8 @@ def reconstruct(
     preset
         "paper" takes the settings that are left out from the itePGDK paper.
     psf
-        The FWHM of the scanner's blur in mm, to model it. By default there is none.
+        The FWHM of the scanner's blur in mm, to model it; 0 is none. The default follows `scan.resolution`, which a
+        scanner's reader gives. Where that is None, or with the paper's preset, it is 0.
     subsets
         The number of ordered subsets: by default up to 10 in 2D, and in 3D 16, or 64 for list mode. Frames with few
         counts get fewer.
@@ -68,12 +70,13 @@ def reconstruct(
     **options
         Any other flag of `pgdk reconstruct` that is not about the input or the output. These are `kernel` (a `Kernel`
         or its file, to use instead of building one); the method's own, which `itepgd_kernel` describes, with
-        `temporal` (whether to denoise in time too), `follow_voxel_size`,
+        `temporal` (whether to filter in space and time after EM), `follow_voxel_size`,
         `reference_updates` and `composites`; and `threads`, `memory` (such as "8GB"), `device` ("auto", "cpu", "cuda"
         or "cuda:N") and `scheduler` (a Dask address).
         `accelerate` converges in fewer passes; it is the default in 3D, unless subsets or iterations are given.
         `guide` is an MR or CT image: a file, a loaded image, or an array on the scan's grid. `guide_transform` moves it
         onto the PET: x, y, z in mm and optionally three angles in degrees, or a rigid matrix of shape (4, 4).
+        `guide_registered` uses it in full without testing how it lies.
         `motion` corrects rigid motion between frames: "estimate", a file of poses, or an array like `Result.motion`.
         `motion_reference` is the frame whose pose the image then has.
         `replicates=N` repeats the whole job on N resampled scans, for `Result.replicates`. `hold_out=SHARE` repeats it
@@ -119,6 +122,11 @@ def reconstruct(
             )
         _check_mu_map(scan, made.noisy)
     scatter_record = {} if scan.scatter is None else scan.scatter.record(scan.frames)
+    of_run = {
+        "resolution_model": _resolution_model(recipe.conditions.psf, scan),
+        "device": placed.record,
+        "warnings": [*scan.warnings, *noted],
+    }
     settings = _repeatable(recipe, asked_for) | wanted.as_settings() | {"device": placed.setting}
     return Result(
         image=scan.place.put(made.image),
@@ -129,7 +137,7 @@ def reconstruct(
         provider=scan.provider,
         projection=placed.scan.projection,
         settings=settings,
-        record=made.record | scatter_record | {"device": placed.record, "warnings": [*scan.warnings, *noted]},
+        record=made.record | scatter_record | of_run,
         sidecar=_sidecar(scan, recipe) | made.sidecar,
         agreement=made.agreement,
         movement=made.movement,
@@ -138,6 +146,14 @@ def reconstruct(
         sha256=hashes,
         guide=made.guide,
     )
+
+
+def _resolution_model(psf: float, scan: Scan) -> str:
+    if psf:
+        whose = f"from the scanner's resolution of {scan.resolution} mm" if psf == usual_psf(scan) else "as given"
+        return f"The resolution model is a Gaussian of {psf:g} mm FWHM, {whose}"
+    advice = "" if scan.resolution else ". Unless the projector has one, give the scanner's FWHM as psf"
+    return f"There is no resolution model{advice}"
 
 
 def _check_mu_map(scan: Scan, osem: np.ndarray) -> None:

@@ -13,6 +13,7 @@ from ..core.files import about, check_version
 from ..core.options import Options, check_names
 from ..io.dicom.finding import is_dicom_folder
 from ..io.options import BidsOptions
+from ..io.stored.migrations import study_options
 from ..io.yaml_file import read_yaml
 from ..readers.registry import find_reader, reader_option_sets
 from ..recon.settings import option_sets
@@ -64,6 +65,7 @@ def read_study(path: Path) -> Study:
             raise InputError("duplicate key, once with hyphens and once with underscores")
         version = str(content.pop("format_version", 1))
         check_version(int(version) if version.isdecimal() else version, FORMAT_VERSION)
+        content = study_options(content)
         option_names = dict.fromkeys(name for each in study_option_sets() for name in each.model_fields)
         check_names(content, ["input", "output", *option_names, *RECORD_KEYS])
         raw_data = _named_file(content, "input", folder)

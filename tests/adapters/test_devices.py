@@ -68,6 +68,7 @@ def test_functions_get_the_callers_arrays(kind):
 
 @pytest.mark.parametrize("kind", FOREIGN)
 @pytest.mark.parametrize("make_scan", [sinogram_scan, list_mode_scan])
+@pytest.mark.filterwarnings("ignore:the result disagrees with the data")  # the kernel is made up
 def test_em(kind, make_scan):
     convert = converter(kind)
     options = {"method": "kernel", "kernel": lopsided_kernel(GRID.shape), "psf": 3, "subsets": 3, "iterations": 2}
@@ -78,6 +79,7 @@ def test_em(kind, make_scan):
 
 
 @pytest.mark.parametrize("kind", FOREIGN)
+@pytest.mark.filterwarnings("ignore:the result disagrees with the data")  # after four updates, it does
 def test_builders_and_the_whole_job(kind):
     convert, frames = converter(kind), random((*GRID.shape, 8))
     for build, n_images in ((pb.gaussian_kernel, 1), (pb.pgd_kernel, 2), (pb.itepgd_kernel, 1)):

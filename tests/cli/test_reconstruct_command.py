@@ -31,7 +31,7 @@ def test_the_result_folder_and_the_run_that_its_yaml_repeats(pgdk, tmp_path):
     np.testing.assert_allclose(nib.load(out / "pet.nii.gz").affine[0], [0.776, 0, 0, -8.924], rtol=1e-6)
     sidecar, run = json.loads((out / "pet.json").read_text()), yaml.safe_load((out / "run.yaml").read_text())
     assert (sidecar["FrameDuration"], sidecar["Units"]) == (FRAMES.duration.tolist(), "kBq/mL")
-    assert (run["provider"], run["neighbours"], run["seed"]) == (best_provider().name, 100, 3)
+    assert (run["provider"], run["neighbours"], run["seed"]) == (best_provider().name, 40, 3)
 
     assert pgdk("reconstruct", out / "run.yaml", "-o", tmp_path / "again").code == 0
     np.testing.assert_array_equal(voxels(tmp_path / "again/pet.nii.gz"), result.image)

@@ -51,8 +51,10 @@ RECONSTRUCT_KEYWORDS = [
     "memory",
     "scheduler",
 ]
-# Without the later keyword `voxel_size`, "auto" is the old default, as a test below holds.
-BECAME_AUTO = {"neighbours=100": "neighbours='auto'", "window=11": "window='auto'"}
+# Without `voxel_size` and itePGDK's refinements, "auto" is the old default, as a test below holds.
+BECAME_AUTO = {"neighbours=100": "neighbours='auto'", "window=11": "window='auto'", "rounds=10": "rounds='auto'"}
+# Their step is gone. Each has its upgrade step in the changelog, as a test below holds.
+REMOVED = ("adapt", "keep_levels")
 OPERATOR_MEMBERS = "in_shape out_shape adjoint H subset grid __call__ __matmul__"
 
 
@@ -93,7 +95,7 @@ def test_calls_keep_working(name, then):
             raise
         pytest.skip(f"{error.name} is not installed")
     if name.endswith("_kernel"):
-        then = [BECAME_AUTO.get(parameter, parameter) for parameter in then]
+        then = [BECAME_AUTO.get(parameter, parameter) for parameter in then if parameter.split("=")[0] not in REMOVED]
     assert broken_calls(then, parameters_of(function)) == []
     if name.startswith(":") and "." not in name:
         assert name[1:] in pb.__all__
@@ -101,7 +103,14 @@ def test_calls_keep_working(name, then):
 
 @pytest.mark.parametrize(("name", "then"), pinned("commands"))
 def test_command_lines_keep_working(name, then, commands_today):
-    assert broken_command_lines(then, commands_today[name]) == []
+    kept = {flag: takes for flag, takes in then["flags"].items() if flag.split()[0].split("-")[-1] not in REMOVED}
+    assert broken_command_lines(then | {"flags": kept}, commands_today[name]) == []
+
+
+@pytest.mark.parametrize("name", REMOVED)
+def test_what_was_removed_has_its_upgrade_step(name):
+    changelog = Path(__file__).parents[2].joinpath("CHANGELOG.md").read_text("utf-8")
+    assert f"`{name}`" in changelog.partition("### Upgrading")[2].partition("\n## ")[0]
 
 
 @pytest.mark.parametrize("builder", ["itepgd_kernel", "gaussian_kernel", "pgd_kernel", "deep_kernel"])
@@ -110,7 +119,8 @@ def test_defaults_that_became_auto_have_their_old_values(builder):
     images = [frames, frames] if builder in ("pgd_kernel", "deep_kernel") else [frames]
     if builder == "deep_kernel":
         pytest.importorskip("torch")
-    settings = getattr(pb, builder)(*images, **{"steps": 1} if builder == "deep_kernel" else {}).settings
+    options = {"deep_kernel": {"steps": 1}, "itepgd_kernel": {"refine": False}}.get(builder, {})
+    settings = getattr(pb, builder)(*images, **options).settings
     assert (settings["neighbours"], settings["window"], settings.get("max_window", 15)) == (100, 11, 15)
 
 

@@ -91,13 +91,13 @@ def test_a_released_run_is_repeated_with_its_settings_by_todays_method(releases,
         (warning,) = (text for text in now["record"]["warnings"] if "release" in text)
         assert f"release {release.name}, and this is {pb.__version__}" in warning and warning in done.err
 
-        stated = then.keys() - {"format_version", "input", "provider", "versions", "record"}
+        stated = then.keys() - {"format_version", "input", "provider", "versions", "record", "adapt"}
         assert {name: now[name] for name in stated} == {name: then[name] for name in stated}
         today = pb.reconstruct(
             pb.load(release / "scan.npz"), **{key: then[key] for key in stated - {"sha256", "files"}}
         )
         assert_array_equal(pb.load(again / "pet.nii.gz").data, today.image)
-        assert today.settings["adapt"] and today.settings["temporal"]
+        assert today.settings["temporal"]
         assert relative_error(today.osem, pb.load(first / "osem.nii.gz").data) < 0.02
         assert_allclose(today.grid.affine, pb.load(first / "pet.nii.gz").affine)
 

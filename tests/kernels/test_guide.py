@@ -108,7 +108,7 @@ def test_in_a_volume_the_guide_helps_to_choose_the_neighbours():
     frames = with_noise((1 + 0.3 * inside[..., None]) * np.ones(12, np.float32))
     shares = []
     for guide in (None, inside):
-        rows, columns = pb.itepgd_kernel(frames, rounds=2, guide=guide).to_scipy().nonzero()
+        rows, columns = pb.itepgd_kernel(frames, rounds=2, guide=guide, refine=False).to_scipy().nonzero()
         shares.append(np.mean(inside.flat[rows] == inside.flat[columns]))
     assert shares[0] < 0.9 and shares[1] > 0.99
 
@@ -116,7 +116,7 @@ def test_in_a_volume_the_guide_helps_to_choose_the_neighbours():
 @pytest.mark.parametrize("n_frames", [1, 2, 5])
 def test_a_few_frames_beat_any_blur_and_keep_their_lesion(n_frames):
     noisy, truth = NOISY[..., -n_frames:], TRUTH[..., -n_frames:]
-    denoised = pb.itepgd_kernel(noisy, guide=BRAIN.mr, keep_levels=True)(noisy)
+    denoised = pb.itepgd_kernel(noisy, guide=BRAIN.mr)(noisy)
     best_blur = min(np.square(ndimage.gaussian_filter(noisy, (s, s, 0)) - truth).sum() for s in (0.4, 0.6, 0.8, 1.2))
     assert np.square(denoised - truth).sum() < 0.7 * best_blur
     lesion = BRAIN.tissues["lesion"]
@@ -186,3 +186,11 @@ def test_all_six_parameters_are_found_on_an_oblique_grid():
 def test_refusals(guide, cause):
     with pytest.raises(pb.InputError, match=cause):
         pb.itepgd_kernel(NOISY, guide=guide)
+
+
+def test_a_guide_without_common_edges_is_used_if_it_is_stated_to_be_registered():
+    x, y = np.indices(NOISY.shape[:2])
+    ct = 1.0 * (np.hypot(x - 20, y - 30) < 4) + 0.5 * (x > y)
+    with pytest.warns(pb.InputWarning, match="--guide-registered"):
+        assert pb.denoise(NOISY[..., -1:], guide=ct).guide.strength == 0
+    assert pb.denoise(NOISY[..., -1:], guide=ct, guide_registered=True).guide.strength == 1

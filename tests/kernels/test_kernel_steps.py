@@ -7,14 +7,15 @@ from scipy.optimize import minimize
 
 from pgdk_bridge.compiled.gaussian_weights import gaussian_weights
 from pgdk_bridge.compiled.merge import merge_rounds, mostly_small
-from pgdk_bridge.compiled.misfit import misfit_of_run
 from pgdk_bridge.compiled.planes import empty_planes, fill_planes
+from pgdk_bridge.compiled.runs import worst_runs
 from pgdk_bridge.compiled.simplex import fit_weights
+from pgdk_bridge.compiled.wiener import shrink
 from pgdk_bridge.kernels.groups import least_correlated_groups
 from pgdk_bridge.kernels.neighbours import nearest_neighbours
-from pgdk_bridge.kernels.refinements import limit_own_weight, sharpen_reference
+from pgdk_bridge.kernels.references import later_reference, limit_own_weight
 from pgdk_bridge.kernels.region import Region
-from pgdk_bridge.kernels.residuals import RunSums
+from pgdk_bridge.kernels.residuals import runs_of_frames
 
 SEARCHES = {
     "2D": ((21, 37), 7, 12),
@@ -138,13 +139,22 @@ def test_merging_equals_its_twin():
     assert not means[merged < 0].any()
 
 
-@pytest.mark.parametrize("run", [slice(0, 1), slice(2, 5), slice(1, 7)], ids=str)
-def test_the_misfit_of_a_run_equals_its_twin(run):
+def test_the_worst_runs_equal_their_twin():
     rng = np.random.default_rng(0)
-    activity = rng.gamma(1, 1, (300, 7))
-    values = (activity * rng.normal(size=activity.shape), activity, activity + 0.5, activity + 0.2)
-    found = misfit_of_run(*(RunSums(each).totals for each in values), run.start, run.stop)
-    np.testing.assert_allclose(found, twins.misfit_of_run(*values, run), rtol=1e-3, atol=1e-5)
+    activity = rng.gamma(1, 1, (5000, 7)).astype(np.float32)
+    arguments = (activity * np.float32(rng.normal(size=activity.shape)), activity + 0.2, activity + 0.5)
+    arguments += (runs_of_frames(7), 2, 0.5)
+    np.testing.assert_allclose(worst_runs(*arguments), twins.worst_runs(*arguments), rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("rank", [1, 3, 8])
+def test_the_shrinkage_equals_its_twin(rank):
+    rng = np.random.default_rng(0)
+    signal, noise = (each @ each.swapaxes(1, 2) for each in (rng.normal(size=(5000, rank, n)) for n in (2, 30)))
+    values = rng.normal(size=(5000, rank)).astype(np.float32)
+    expected = twins.shrunk(10 * signal, noise, values)
+    shrink(*(np.float32(each[:, *np.tril_indices(rank)]).copy() for each in (10 * signal, noise)), values)
+    np.testing.assert_allclose(values, expected, atol=1e-3)
 
 
 def test_a_window_grows_where_most_weights_are_small():
@@ -162,13 +172,11 @@ def test_gaussian_weights_equal_their_twin():
     np.testing.assert_allclose(gaussian_weights(rows, neighbours, features, 0.7, 0.6), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("take_roots", [False, True])
-def test_the_planes_equal_their_twin(take_roots):
+def test_the_planes_are_the_transpose():
     features = np.random.default_rng(0).normal(size=(40_000, 3)).astype(np.float32)
     planes = empty_planes(4, len(features))
-    fill_planes(features, planes, take_roots=take_roots)
-    expected = twins.signed_root(features) if take_roots else features
-    np.testing.assert_allclose(planes[:3, : len(features)], expected.T, rtol=1e-6)
+    fill_planes(features, planes)
+    np.testing.assert_allclose(planes[:3, : len(features)], features.T, rtol=1e-6)
     assert not planes[3].any() and not planes[:, len(features) :].any()
 
 
@@ -183,18 +191,15 @@ def test_groups_cover_the_frames_and_part_those_that_are_alike(n_frames):
         assert all(len(set(group % 4)) == len(group) for group in groups)
 
 
-def test_the_sharpened_reference_equals_its_formula():
+def test_a_later_reference_equals_its_formula():
     rng, region = np.random.default_rng(0), Region(np.pad(np.ones((6, 6), bool), 1), 3)
-    noisy = rng.gamma([50, 4, 0.2], 1, (64, 3)).astype(np.float32)
-    neighbours = nearest_neighbours(region, noisy, np.arange(3)[None], 3, 9)
-    matrix, denoised = region.matrix(neighbours, np.full(neighbours.shape, 1 / 9, np.float32)), noisy.copy()
-    sharpen_reference(matrix, region.rows, noisy, out=denoised)
+    first = rng.gamma([50, 4, 0.2], 1, (64, 3)).astype(np.float32)
+    neighbours = nearest_neighbours(region, first, np.arange(3)[None], 3, 9)
+    matrix, later = region.matrix(neighbours, np.full(neighbours.shape, 1 / 9, np.float32)), first.copy()
+    later_reference(matrix, region.rows, first, out=later)
     K = np.eye(64)
     K[region.rows] = matrix.toarray()
-    rest = noisy - K @ noisy
-    gain = (1 - (rest**2).sum(0) / (noisy[region.rows] ** 2).sum(0)) ** 2
-    np.testing.assert_allclose(denoised, np.maximum(K @ (noisy + gain * rest), 0), rtol=1e-4, atol=1e-6)
-    assert gain[0] > 0.9 > 0.3 > gain[2]
+    np.testing.assert_allclose(later, K @ (2 * first - K @ first), rtol=1e-4, atol=1e-6)
 
 
 def test_no_voxel_outweighs_its_heaviest_neighbour():

@@ -20,7 +20,7 @@ OPTIONS = {"rounds": 4, "neighbours": 20, "window": 3, "max_window": 9}
 
 @pytest.fixture(scope="module")
 def frames():
-    """Two tissues in a noisy volume, with a brief hot spot that `adapt` has to protect."""
+    """Two tissues in a noisy volume, with a brief hot spot that the reference has to keep."""
     rng = np.random.default_rng(0)
     clean = np.zeros((12, 11, 13, 12), np.float32)
     clean[:7, 2:9, 2:] = np.linspace(1, 3, 12)
@@ -111,7 +111,7 @@ def test_rows_blurred_in_slabs_equal_the_whole_blur(frames, fwhm, slab_bytes, mo
 
 @pytest.mark.parametrize("kind", ["default", "paper", "guided", "guided and static"])
 def test_a_kernel_depends_neither_on_the_slabs_nor_on_where_the_rounds_lie(frames, kind, monkeypatch):
-    options = OPTIONS | {"keep_levels": True, "preset": "paper" if kind == "paper" else None}
+    options = OPTIONS | {"preset": "paper" if kind == "paper" else None}
     if "guided" in kind:
         options["guide"] = frames[..., 0].round()
     if "static" in kind:
@@ -130,7 +130,7 @@ def test_memory_does_not_grow_with_the_rounds(frames, monkeypatch):
     peaks = []
     for rounds in (2, 2, 8):  # the first build may load the compiled loops
         tracemalloc.start()
-        kernel = pb.itepgd_kernel(frames, neighbours=50, window=5, max_window=5, rounds=rounds, adapt=False)
+        kernel = pb.itepgd_kernel(frames, neighbours=50, window=5, max_window=5, rounds=rounds)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     one_round = 6 * 50 * kernel.settings["mask_voxels"]
@@ -163,7 +163,7 @@ def test_an_interruption_after_the_rounds_repeats_none(frames, rounds_run, tmp_p
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(itepgd, "adapt_rows", stop)
+        patch.setattr(itepgd, "guide_rows", stop)
         interrupt(frames, rounds_run, tmp_path, None)
     resumed = pb.itepgd_kernel(frames, checkpoint=tmp_path, **OPTIONS)
     assert not rounds_run

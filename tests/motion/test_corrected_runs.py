@@ -167,11 +167,14 @@ def test_denoise_warns_and_realigns(pgdk, tmp_path, no_report):
 
     flags = ["--rounds", 2, "--neighbours", 20, "-o", tmp_path / "out.nii", "--overwrite", "--motion"]
     expected = denoise(DynamicImage(counted(TRUTH), PLANE.affine), **SMALL_KERNEL).image
+    # Realigning interpolates, which leaves an error even without noise.
+    interpolated = denoise(DynamicImage(head(PLANE, MOVED), PLANE.affine), motion="estimate", temporal=False).noisy
+    least_error = 10 * np.log10(sum(10 ** (late_error_db(image) / 10) for image in (expected, interpolated)))
     for motion in ("estimate", tmp_path / "out_motion.tsv"):
         assert pgdk("denoise", tmp_path / "pet.nii", *flags, motion).code == 0
         image = nib.load(tmp_path / "out.nii").get_fdata()
         assert np.array_equal(np.isnan(image), np.isnan(frames))
-        assert late_error_db(np.nan_to_num(image)) < late_error_db(expected) + 1
+        assert late_error_db(np.nan_to_num(image)) < least_error + 0.5
     assert "given" in json.loads((tmp_path / "out.json").read_text("utf-8"))["MotionCorrection"]
 
 

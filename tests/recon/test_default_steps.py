@@ -10,10 +10,11 @@ from small_scans import archive
 
 import pgdk_bridge as pb
 from pgdk_bridge.io.stored.archive import scan_from_arrays
+from pgdk_bridge.scanners.common.resolution import resolution_of_crystals
 from pgdk_bridge.simulate.phantoms import mouse_phantom
 from pgdk_bridge.simulate.scan import simulate_scan
 
-WITHOUT_STEPS = {"adapt": False, "temporal": False, "follow_voxel_size": False}
+WITHOUT_STEPS = {"refine": False, "temporal": False, "follow_voxel_size": False}
 
 
 def test_a_burst_is_kept_and_a_kernel_that_erases_it_is_caught():
@@ -34,11 +35,11 @@ def test_a_burst_is_kept_and_a_kernel_that_erases_it_is_caught():
     with pytest.warns(pb.InputWarning, match="disagrees with the data"):
         plain = pb.reconstruct(scan, psf=1.5, **WITHOUT_STEPS)
     assert change(plain.image) < 0.8 * change(plain.osem)
-    assert spot[plain.agreement.significant[0].voxel[:2]]
-    assert re.search("disagrees with the data .* in frames 27 to 28: OSEM is .* higher", plain.record["warnings"][0])
+    assert any(spot[place.voxel[:2]] for place in plain.agreement.significant)
+    assert re.search("disagrees with the data .* in frames 27 to 28: OSEM is .* higher", str(plain.record["warnings"]))
 
 
-def test_the_temporal_step_is_apart_from_the_kernel_and_is_recorded():
+def test_the_filter_is_apart_from_the_kernel_and_is_recorded():
     scan = scan_from_arrays(archive())
     with_step, without = (pb.reconstruct(scan, rounds=2, temporal=temporal) for temporal in (None, False))
     assert (with_step.kernel.to_scipy() != without.kernel.to_scipy()).nnz == 0
@@ -67,10 +68,31 @@ def test_denoise_leaves_no_hole_and_writes_its_report_and_settings(pgdk, shared,
     assert after == pytest.approx(before, rel=0.2)
     assert "Agreement with the data" in (tmp_path / "out_report.html").read_text("utf-8")
     done = json.loads((tmp_path / "out.json").read_text("utf-8"))["Denoising"]
-    assert done["Version"] == pb.__version__ and done["Settings"]["rounds"] == 10
+    assert done["Version"] == pb.__version__ and done["Settings"]["rounds"] == 3
 
 
 def test_a_denoised_image_no_longer_claims_plain_osem(pgdk, tmp_path):
     pb.reconstruct(scan_from_arrays(archive()), method="osem", iterations=3).save(tmp_path / "osem")
     assert pgdk("denoise", tmp_path / "osem/pet.nii.gz", "-o", tmp_path / "out.nii", "--rounds", 1).code == 0
     assert json.loads((tmp_path / "out.json").read_text())["ReconMethodName"] == "OSEM, then denoised by itePGDK"
+
+
+def test_the_scanners_resolution_is_modelled_unless_another_is_given():
+    scan = scan_from_arrays(archive())
+    quick = {"method": "osem", "iterations": 2}
+    unknown = pb.reconstruct(scan, **quick)
+    assert unknown.settings["psf"] == 0 and "give the scanner's FWHM" in unknown.record["resolution_model"]
+    stated = pb.reconstruct(scan, psf=1.5, **quick)
+    scan.resolution = 2.1  # (2.1 / 1.25)^2 = 1.5^2 + 0.776^2
+    known = pb.reconstruct(scan, **quick)
+    np.testing.assert_array_equal(known.image, stated.image)
+    assert "1.5 mm FWHM, from the scanner's resolution of 2.1" in known.record["resolution_model"]
+    np.testing.assert_array_equal(pb.reconstruct(scan, psf=0, **quick).image, unknown.image)
+    assert pb.reconstruct(scan, preset="paper", **quick).settings["psf"] == 0
+
+
+@pytest.mark.parametrize(("pitch", "diameter", "measured"), [(1.59, 161, 1.6), (4.1, 656, 4.3)], ids=["Inveon", "mMR"])
+def test_a_derived_resolution_is_somewhat_finer_than_the_measured_one(pitch, diameter, measured):
+    angles, planes = np.meshgrid(np.arange(0, 2 * np.pi - 0.01, 2 * pitch / diameter), np.arange(8) * pitch)
+    centres = np.stack([diameter / 2 * np.cos(angles), diameter / 2 * np.sin(angles), planes], -1).reshape(-1, 3)
+    assert 0.7 * measured < resolution_of_crystals(centres) < measured

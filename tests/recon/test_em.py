@@ -22,6 +22,8 @@ def dense_kem(P, K, counts, scale, background, order, iterations):
     return K @ alpha
 
 
+# The made-up kernel changes the image, and the check rightly says so.
+@pytest.mark.filterwarnings("ignore:the result disagrees with the data")
 @pytest.mark.parametrize("order", [[0], [0, 1]], ids=["MLEM", "subsets"])
 @pytest.mark.parametrize("method", ["osem", "kernel", "kernel and blur"])
 def test_reconstruct_is_equation_2(method, order):

@@ -1,6 +1,7 @@
 """The estimate of each stage's memory against what that stage allocates."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,12 +9,12 @@ import pytest
 import pgdk_bridge as pb
 from pgdk_bridge.kernels import groups, round_file, slabs
 from pgdk_bridge.kernels.agreement import measure_agreement
+from pgdk_bridge.kernels.filtering import Measured, filter_frames
 from pgdk_bridge.kernels.sampling import sampling_of
-from pgdk_bridge.kernels.temporal import denoise_in_time
 from pgdk_bridge.recon.execution.memory import Extent
 from pgdk_bridge.recon.methods import itepgdk
 
-OPTIONS = {"neighbours": 20, "window": 3, "max_window": 5, "rounds": 2, "adapt": True}
+OPTIONS = {"neighbours": 20, "window": 3, "max_window": 5, "rounds": 2, "refine": True}
 
 
 def peak_of(work):
@@ -40,10 +41,14 @@ def test_the_estimate_covers_each_stage_and_is_not_far_above(share_in_mask, monk
 
     memory = itepgdk.Options(**OPTIONS, reference="multiply", temporal=True).kernel_memory()
     extent = Extent.of(mask, memory.reach, frames.shape[-1])
+    measured = partial(Measured, frames, mask, sampling)
     stages = [
         (memory.building, lambda: pb.itepgd_kernel(frames, mask=mask, **OPTIONS)),
-        (memory.afterwards[:1], lambda: measure_agreement(frames, denoised, mask, sampling)),
-        (memory.afterwards[1:], lambda: denoise_in_time(denoised, mask, sampling)),
+        (memory.afterwards[:1], lambda: measure_agreement(denoised, measured(), sampling)),
+        (
+            memory.afterwards[1:],
+            lambda: filter_frames(denoised, measured(), is_reconstructed=True),
+        ),
     ]
     for steps, work in stages:
         estimate = max(step.size(extent) for step in steps)

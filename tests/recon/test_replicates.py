@@ -19,7 +19,7 @@ from pgdk_bridge.recon.execution import engine
 from pgdk_bridge.report import page
 from pgdk_bridge.simulate.scan import simulate_scan
 
-QUICK = {"method": "kernel", "subsets": 2, "iterations": 2, "hold_out": 0}
+QUICK = {"method": "kernel", "subsets": 2, "iterations": 6, "hold_out": 0}
 
 
 @pytest.fixture(scope="module", params=["sinograms", "events"])

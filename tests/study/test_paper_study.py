@@ -78,8 +78,8 @@ def test_every_table_and_figure_is_written(study):
     assert {path.name for path in folder.iterdir() if path.is_file()} == set(run.FILES)
     assert all(imread(path).std() > 0.05 for path in folder.glob("*.png"))
     errors = read_tsv(folder / "mse.tsv")
-    others = ["Smoothed OSEM", "HYPR-LR", "Low rank", "Default"]
-    assert errors.distinct("method") == [*PAPER_METHODS, *others] and len(errors) == 9 * 2 * 2 * 6
+    others = ["Smoothed OSEM", "HYPR-LR", "Low rank", "Plain filter", "MP-PCA", "Default"]
+    assert errors.distinct("method") == [*PAPER_METHODS, *others] and len(errors) == (5 + len(others)) * 2 * 2 * 6
     changes = read_tsv(folder / "changes.tsv")
     assert changes.distinct("method") == ["OSEM", *others]
     assert (changes.where(method="OSEM").column("shown_percent").astype(float) > 20).all()

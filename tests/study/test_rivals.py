@@ -1,5 +1,7 @@
 """The study's rivals against plain implementations, and its small changes against known answers."""
 
+import runpy
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter, label
@@ -10,7 +12,7 @@ from pgdk_bridge.study.changes import CHANGES, changed_activity
 from pgdk_bridge.study.errors import bias_percent
 from pgdk_bridge.study.parts import Parts
 from pgdk_bridge.study.plan import COUNTS, DEFAULT, FULL, Plan
-from pgdk_bridge.study.rivals import HYPR, LOW_RANK, SMOOTHED, Rivals, Setting
+from pgdk_bridge.study.rivals import HYPR, LOW_RANK, MP_PCA, PLAIN, SMOOTHED, Rivals, Setting
 
 DURATIONS = np.array([10.0, 10, 20, 60, 60, 300, 300])
 BODY = np.hypot(*np.mgrid[-8:8, -7:7]) < 6.5
@@ -57,6 +59,25 @@ def test_frames_without_counts_stay_empty(osem, setting):
     assert (curves[..., 2:].mean(1) > 1).all()
 
 
+def test_the_plain_filter_is_that_of_its_source(shared):
+    source = runpy.run_path(shared / "tools/filters.py")
+    truth = Plan(size=48).phantom.activity[..., 1:]
+    noisy = np.float32(truth * np.random.default_rng(0).gamma(8, 1 / 8, truth.shape))
+    body = source["body"](noisy[:, :, None])[..., 0]
+    found = Rivals(noisy[None], np.ones(32), body).curves(Setting(own_rule=PLAIN))[0]
+    np.testing.assert_allclose(found, source["plain_filter"](noisy[:, :, None])[body, 0], atol=2e-3)
+
+
+def test_mp_pca_removes_most_of_white_noise():
+    pytest.importorskip("dipy")
+    plan = Plan(size=48)
+    truth, durations = plan.phantom.activity[..., 1:], plan.phantom.frames.duration[1:]
+    deviation = np.sqrt(truth[plan.body].mean(0) / durations) / 5
+    noisy = np.float32(truth + np.random.default_rng(0).normal(size=truth.shape) * deviation)
+    found = Rivals(noisy[None], durations, plan.body).curves(Setting(0.0, own_rule=MP_PCA))[0]
+    assert np.mean((found - truth[plan.body]) ** 2) < 0.3 * np.mean((noisy - truth)[plan.body] ** 2)
+
+
 def test_tuning_finds_the_true_rank_and_leaves_a_fine_pattern_sharp():
     rng = np.random.default_rng(1)
     truth = rng.uniform(size=(*BODY.shape, 2)) @ np.array([np.linspace(1, 9, 7), np.linspace(9, 1, 7)])
@@ -89,6 +110,7 @@ def test_the_share_shown_is_that_of_the_stored_images(tmp_path, monkeypatch):
     """Each method has an offset in both scans, and shows known shares of the change."""
     monkeypatch.setitem(rivals.RIVALS, HYPR, [Setting(2.0, composite_frames=65)])
     monkeypatch.setitem(rivals.RIVALS, LOW_RANK, [Setting(0.0, rank=1), Setting(0.0, rank=12)])
+    monkeypatch.delitem(rivals.RIVALS, MP_PCA)  # it cannot take frames without noise
     plan = Plan(realisations=2, size=32)
     still = plan.phantom.activity
     added = changed_activity(plan.phantom) - still

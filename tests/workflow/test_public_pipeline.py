@@ -79,8 +79,8 @@ def test_a_lost_burst_is_found_where_and_when_it_is():
     with pytest.warns(pb.InputWarning, match="the noisy image is .* higher"):
         (place,) = pb.check_agreement(still, noisy).significant
     assert (place.first_frame, place.last_frame) == (5, 6) and np.abs(np.subtract(place.voxel, (14, 26))).max() <= 2
-    with pytest.warns(pb.InputWarning, match="frames 5 to 6"):
-        pb.postfilter(still, noisy)
+    given_back = pb.postfilter(still, noisy)
+    assert given_back[13:16, 25:28, 5:7].mean() == pytest.approx(noisy[13:16, 25:28, 5:7].mean(), rel=0.1)
 
 
 @pytest.mark.parametrize("function", [pb.postfilter, pb.check_agreement])

@@ -105,6 +105,8 @@ def test_overwrite_spares_inputs_and_shared_sidecars(pgdk, scan, tmp_path):
     assert "sidecar of pet.nii" in pgdk(*again, *OSEM).err
 
 
+# After so few updates the kernel still blurs, and the check rightly says so.
+@pytest.mark.filterwarnings("ignore:the result disagrees with the data")
 def test_a_run_is_repeated_in_its_own_folder_with_the_mask_that_lies_there(pgdk, scan, tmp_path):
     out = tmp_path / "out"
     result = pb.reconstruct(pb.load(scan), method="kernel", iterations=1, mask=np.ones((24, 24)))

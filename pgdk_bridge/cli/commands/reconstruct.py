@@ -34,6 +34,7 @@ def _reconstruct(
     result, folder = reconstruct_file(scan, output, overwrite=overwrite, **options)
     record = result.record
     typer.echo(f"{result.settings['method']} on {len(result.frames)} frames, projected by {result.provider}")
+    typer.echo(record["resolution_model"])
     if "mask_voxels" in record:
         typer.echo(f"The mask has {record['mask_voxels']} voxels and {record['counts_in_mask']:.1%} of the counts")
     if "motion_correction" in record:

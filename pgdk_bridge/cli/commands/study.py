@@ -30,9 +30,9 @@ def command(
     """Repeat the simulation study of the itePGDK paper, and check its claims.
 
     A 2D mouse is scanned at 25 and 300 million counts and reconstructed with OSEM, Kernel, DeepKernel, PGDK and itePGDK
-    at the paper's settings, and with this program's default. Smoothing, HYPR-LR and low rank stand beside them, each
-    tuned against the truth. Further scans test how much of a small region's change is kept. The folder gets tables
-    (TSV) and figures. After an interruption, the same command goes on where it stopped.
+    at the paper's settings, and with this program's default. Five filters of the OSEM frames stand beside them, tuned
+    against the truth. Further scans test how much of a small region's change is kept. The folder gets tables (TSV)
+    and figures. After an interruption, the same command goes on where it stopped.
 
     Example: pgdk study --quick -o my-study
     """

@@ -22,6 +22,11 @@ _INVEON_ENDINGS = (", one_tilt=False", "")  # 0.2.0 and 0.1.0
 _INDEX_TYPES = ("<i8", "<i4")  # the second is that of NumPy 1 on Windows
 
 
+def study_options(stored: dict[str, Any]) -> dict[str, Any]:
+    """A study file without `adapt`, which every run.yaml of 0.2.0 states. The filter has taken over that step."""
+    return {key: value for key, value in stored.items() if key != "adapt"}
+
+
 def calibration_setup(
     stored: dict[str, Any], version: int, normalisation: str, former_names: Iterable[str]
 ) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ...kernels.guide import Guide
 from ...kernels.itepgd import checked_windows
 from ...kernels.kernel import Kernel
 from ...kernels.mask import default_mask
-from ...kernels.sampling import sampling_of
+from ...kernels.sampling import USUAL_NEIGHBOURS, Sampling, sampling_of
 from ...scans.scan import Scan
 from ..conditions import Conditions
 from ..execution.engine import Engine
@@ -24,8 +24,7 @@ from ..motion import osem_in_one_pose
 
 # The sizes of steps were measured with tracemalloc, and rounded up. A test holds them to what the code takes.
 ASSESSING_GUIDE = Step(per_mask_voxel=300, per_image_voxel=160)
-CHECKING_RESULT = Step(per_mask_voxel=100, of_mask=9, of_box=4)
-CHECKING_RESULT_AND_KERNEL = Step(per_mask_voxel=100, of_mask=15, of_box=4, of_image=1)
+CHECKING_RESULT = Step(per_mask_voxel=100, of_mask=15, of_box=3)
 
 
 class BuildCost(NamedTuple):
@@ -77,7 +76,7 @@ class NeighbourOptions(MethodOptions):
     GOVERNED_BY_PRESET: ClassVar[tuple[str, ...]] = ("window", "mask", "follow_voxel_size")
 
     neighbours: int | None = option(
-        "Voxels that each voxel draws on. Default: 100, fewer for coarse voxels.", "N", ge=1
+        "Voxels that each voxel draws on. Default: 40 or 50 in itePGDK, else 100; fewer for coarse voxels.", "N", ge=1
     )
     window: int | None = option(
         "Side of the search window, odd; 0 is the whole image. Default: 11, less for coarse voxels.", "VOXELS", ge=0
@@ -92,14 +91,23 @@ class NeighbourOptions(MethodOptions):
         "or a file with a rigid 4 x 4 matrix.",
         "MOVE",
     )
+    guide_registered: bool | None = option(
+        "Use the guide in full without testing how it lies, as for a CT that has few edges in common with the PET."
+    )
+
+    def _follows(self, conditions: Conditions) -> bool:
+        return not conditions.paper if self.follow_voxel_size is None else self.follow_voxel_size
+
+    def sampling(self, conditions: Conditions) -> Sampling:
+        """The sampling that the defaults are chosen for."""
+        return conditions.sampling if self._follows(conditions) else sampling_of(conditions.shape)
 
     def defaults(self, conditions: Conditions) -> dict[str, Any]:
-        follows = not conditions.paper if self.follow_voxel_size is None else self.follow_voxel_size
-        sampling = conditions.sampling if follows else sampling_of(conditions.shape)
+        sampling = self.sampling(conditions)
         return {
             "neighbours": sampling.neighbours,
             "window": sampling.window,
-            "follow_voxel_size": follows,
+            "follow_voxel_size": self._follows(conditions),
             "mask": default_mask(paper=conditions.paper),
         }
 
@@ -109,7 +117,7 @@ class NeighbourOptions(MethodOptions):
         checked_windows(self.window, None)
 
     def kernel_memory(self) -> KernelMemory:
-        neighbours = self.neighbours or 0
+        neighbours = self.neighbours or USUAL_NEIGHBOURS
         # A builder that starts from composite frames holds two sets of them, and one more while it checks them.
         n_composites = getattr(self, "composites", None) or 6
         weighing = Step(per_mask_voxel=9 * neighbours, of_box=5, of_image=3, most_frames=n_composites)
@@ -118,7 +126,7 @@ class NeighbourOptions(MethodOptions):
         return KernelMemory(
             building=(weighing, assembling, *([] if self.guide is None else [ASSESSING_GUIDE])),
             finished=16 * neighbours,
-            afterwards=(CHECKING_RESULT_AND_KERNEL,),
+            afterwards=(CHECKING_RESULT,),
             reach=self.window // 2 if self.window else None,
         )
 

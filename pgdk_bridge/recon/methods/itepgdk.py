@@ -8,38 +8,42 @@ import numpy as np
 
 from ...core.options import option
 from ...core.progress import listening
-from ...kernels.itepgd import check_frame_count, checked_windows, itepgd_kernel
+from ...kernels.itepgd import check_frame_count, checked_windows, itepgd_kernel, neighbours_and_rounds
 from ...kernels.kernel import Kernel
-from ...kernels.sampling import AUTO
+from ...kernels.sampling import AUTO, USUAL_NEIGHBOURS
 from ...scans.scan import Scan
 from ..conditions import Conditions
 from ..execution.memory import Budget, KernelMemory, Step
-from .contract import CHECKING_RESULT, BuildCost, KernelJob, NeighbourOptions, with_two_axes
+from .contract import BuildCost, KernelJob, NeighbourOptions, with_two_axes
 
 TITLE = "itePGDK"
-_NOT_OF_THE_BUILDER = ("reference_updates", "follow_voxel_size", "temporal", "guide", "guide_transform")
-# From the times of builds on the simulated 3D mouse.
-_PRODUCTS_PER_FRAME = 17
-_PRODUCTS_PER_FRAME_AND_ROUND = 10
-_TEMPORAL_STEPS = (
-    Step(per_mask_voxel=100, of_mask=20, of_box=1.2),
-    Step(per_mask_voxel=2400, of_mask=13),  # the normal equations of up to 12 shapes
-    Step(of_mask=3, of_image=1),
+_NOT_OF_THE_BUILDER = (
+    "reference_updates",
+    "follow_voxel_size",
+    "temporal",
+    "guide",
+    "guide_transform",
+    "guide_registered",
 )
+# From the times of builds on the simulated 3D mouse.
+_PRODUCTS_PER_FRAME = 80
+_PRODUCTS_PER_FRAME_AND_ROUND = 10
+_FILTERING = Step(per_mask_voxel=300, of_mask=15, of_box=7, of_image=1)
 
 
 class Options(NeighbourOptions):
     GOVERNED_BY_PRESET: ClassVar[tuple[str, ...]] = (
         *NeighbourOptions.GOVERNED_BY_PRESET,
+        "neighbours",
+        "rounds",
         "max_window",
         "reference",
         "refine",
-        "adapt",
         "temporal",
     )
 
     group_size: int | None = option("Frames per group in itePGDK. Default: 4.", "N", ge=3)
-    rounds: int | None = option("Rounds of itePGDK. Default: 10.", "N", ge=1)
+    rounds: int | None = option("Rounds of itePGDK. Default: 3; 10 with --no-refine.", "N", ge=1)
     max_window: int | None = option(
         "Side that itePGDK's window may grow to. Default: 15, less for coarse voxels.", "VOXELS", ge=0
     )
@@ -48,10 +52,7 @@ class Options(NeighbourOptions):
     )
     reference_updates: int | None = option("EM updates per round with reference kem. Default: 150.", "N", ge=1)
     refine: bool | None = option("Use this package's refinements of itePGDK. Default: yes; no with --preset paper.")
-    adapt: bool | None = option(
-        "Stop voxels borrowing from neighbours whose time course differs. Default: as --refine."
-    )
-    temporal: bool | None = option("Also denoise in time, where the data are weak. Default: as --refine.")
+    temporal: bool | None = option("Filter in space and time after the kernel. Default: as --refine.")
 
     def defaults(self, conditions: Conditions) -> dict[str, Any]:
         defaults = super().defaults(conditions)
@@ -59,14 +60,16 @@ class Options(NeighbourOptions):
             AUTO if self.window is None else self.window, None, automatic=defaults["window"]
         )
         refine = not conditions.paper if self.refine is None else self.refine
+        neighbours, rounds = neighbours_and_rounds(self.sampling(conditions), refine=refine, is_guided=False)
         return defaults | {
             "group_size": 4,
-            "rounds": 10,
+            # Only the builder knows whether the guide is used.
+            "neighbours": None if refine and self.guide is not None else neighbours,
+            "rounds": rounds,
             "max_window": max_window,
             "reference": "kem" if conditions.paper else "multiply",
             "reference_updates": 150,
             "refine": refine,
-            "adapt": refine,
             "temporal": refine,
         }
 
@@ -88,19 +91,17 @@ class Options(NeighbourOptions):
 
     def kernel_memory(self) -> KernelMemory:
         memory = super().kernel_memory()
-        weights = 4 * (self.neighbours or 0)  # and as much again for their voxels' numbers
-        in_rounds = Step(per_mask_voxel=2 * weights + 100, of_mask=3, of_box=4)
+        weights = 4 * (self.neighbours or USUAL_NEIGHBOURS)  # and as much again for their voxels' numbers
+        in_rounds = Step(per_mask_voxel=2 * weights + 100, of_mask=3, of_box=7)
         building = [*memory.building, in_rounds]
-        if self.adapt:
-            building.append(Step(per_mask_voxel=2 * weights + 150, of_mask=7.5, of_box=2.5))
-            building.append(Step(per_mask_voxel=3.25 * weights + 100, per_image_voxel=70, of_mask=7, of_box=1))
         if self.guide is not None:  # few frames have no rounds, but more images of each
             building.append(Step(per_mask_voxel=3 * weights, per_image_voxel=100, of_box=12, most_frames=11))
-        checking = (CHECKING_RESULT,) if self.adapt else memory.afterwards
+        if self.refine:
+            building.append(_FILTERING)
         return replace(
             memory,
             building=tuple(building),
-            afterwards=checking + (_TEMPORAL_STEPS if self.temporal else ()),
+            afterwards=memory.afterwards + ((_FILTERING,) if self.temporal else ()),
             beside_em=Step() if self.reference == "multiply" else in_rounds,
             reach=self.max_window // 2 if self.window and self.max_window else None,
         )

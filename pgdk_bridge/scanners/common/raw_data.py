@@ -39,7 +39,7 @@ class Scanner:
     energy_window, energy_resolution
         The lower and the upper threshold in keV, and the FWHM at 511 keV as a share of 511 keV.
     resolution
-        The spatial FWHM near the centre, in mm.
+        The spatial FWHM near the centre, in mm, which sets the default `psf`.
     """
 
     name: str

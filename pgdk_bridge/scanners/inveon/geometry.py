@@ -6,6 +6,7 @@ from ...core.errors import warn
 from ...core.files import about
 from ...core.grid import Grid
 from ..common import grids
+from ..common.resolution import geometric_resolution
 from ..cylindrical.geometry import BlockScanner
 from .header import IMAGE_KINDS, Header
 from .options import Assumptions
@@ -74,9 +75,11 @@ def scanner_of(header: Header, assume: Assumptions) -> BlockScanner:
         )
 
 
-def resolution_of(scanner: BlockScanner) -> float | None:
-    """The FWHM in mm near the centre. It is known for the Inveon's own crystals (Phys Med Biol 54:2359)."""
-    return 1.6 if (scanner.per_ring, scanner.n_rings) == (320, 80) else None
+def resolution_of(scanner: BlockScanner) -> float:
+    """The FWHM in mm near the centre. It was measured for the Inveon's own crystals (Phys Med Biol 54:2359)."""
+    if (scanner.per_ring, scanner.n_rings) == (320, 80):
+        return 1.6
+    return geometric_resolution(scanner.pitch_around, 2 * scanner.radius)
 
 
 def orientation_of(header: Header, assume: Assumptions) -> str | None:

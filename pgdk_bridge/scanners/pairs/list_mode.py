@@ -19,6 +19,7 @@ from ..common.assumptions import CommonAssumptions
 from ..common.framing import recorded_frames
 from ..common.grids import scanner_to_world
 from ..common.raw_data import RawData, Scanner
+from ..common.resolution import resolution_of_crystals
 from .counts import FramedEvents, PairCounts
 from .efficiencies import Efficiencies
 from .field import scanner_name, to_ring_axes, usual_grid
@@ -76,7 +77,7 @@ class ListMode:
     energy_window, energy_resolution
         The two thresholds in keV, and the FWHM at 511 keV as a share of 511 keV. The estimate of scatter needs them.
     resolution
-        The spatial FWHM near the centre, in mm.
+        The spatial FWHM near the centre, in mm, which sets the default `psf`. None derives it from the crystals.
     """
 
     crystals: np.ndarray
@@ -119,7 +120,7 @@ class ListModeData(RawData):
                 to_world=scanner_to_world(given.axes, self.assume.flip) @ np.linalg.inv(to_ring),
                 energy_window=given.energy_window or (None, None),
                 energy_resolution=given.energy_resolution,
-                resolution=given.resolution,
+                resolution=given.resolution or resolution_of_crystals(centres),
             )
         self.acquisition = replace(given.acquisition, scan_start=0, is_decay_corrected=False, decay_time=None)
         self.labels = {"TimeOfFlight": bool(self._pairs.tof.windows)}

@@ -16,6 +16,7 @@ from ...io.tables.timing import read_timing
 from ..common.framing import recorded_frames
 from ..common.grids import scanner_to_world
 from ..common.raw_data import RawData, Scanner, info_facts
+from ..common.resolution import resolution_of_crystals
 from ..pairs.counts import PairCounts
 from ..pairs.field import scanner_name, to_ring_axes, toward_axis, usual_grid
 from ..pairs.lors import CrystalPairs
@@ -72,7 +73,7 @@ class PetsirdData(RawData):
             to_world=to_world,
             energy_window=efficiencies.energy_window or (None, None),
             energy_resolution=float(np.mean(resolutions)) if resolutions else None,
-            resolution=None,
+            resolution=resolution_of_crystals(centres),
         )
         self.acquisition, self.labels = scan_facts(self._file, found)
         self.labels["TimeOfFlight"] = bool(tof.windows)

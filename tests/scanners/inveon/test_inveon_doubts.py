@@ -143,4 +143,5 @@ def test_randoms_that_are_asked_for_and_cannot_be_had_draw_a_warning(tmp_path):
     with pytest.warns(pb.InputWarning, match="holds no delays"):
         scan = pb.load(prompts, crop=False, randoms=True)
     assert scan.acquisition.corrections["Randoms"] == "none"
-    assert scan.acquisition.injection_time is scan.resolution is None  # a scanner of 32 crystals is no Inveon
+    assert scan.acquisition.injection_time is None
+    assert scan.resolution > 2  # a scanner of 32 crystals is no Inveon, which has 1.6 mm
