@@ -7,9 +7,10 @@ import numpy as np
 from ..core.errors import warn
 from ..core.frames import run_in_words
 from .filtering import Measured
-from .residuals import TEST_WIDTHS, ResidualTest
+from .residuals import ResidualTest
 from .sampling import Sampling
 
+_WIDTHS = (1.1, 1.6)  # FWHM, in units of the resolution. A wider one would dilute the share of a small region
 _LEAST_SHARE = 0.15
 _MARGIN = 1.1  # on the limit of z, since the noise is itself estimated
 _PLACES_SHOWN = 3
@@ -97,7 +98,7 @@ def measure_agreement(result: np.ndarray, measured: Measured, sampling: Sampling
     estimate = measured.rows(result)
     # For each row: the score, z, share, and the first and the last frame of its worst run.
     worst = np.zeros((5, len(estimate)), np.float32)
-    for width in TEST_WIDTHS:
+    for width in _WIDTHS:
         test = ResidualTest(measured.noise, measured.noisy, estimate, width)
         misfit = test.misfit(_MARGIN * test.limit, _LEAST_SHARE)
         del test  # makes room

@@ -11,7 +11,7 @@ import numpy as np
 from ..compiled.runs import worst_runs
 from .noise import FrameNoise, positive
 
-TEST_WIDTHS = (1.1, 3)  # FWHM of the smoothings, in units of the resolution
+_WIDTHS = (1.1, 3)  # FWHM of the smoothings, in units of the resolution
 _FALSE_ALARMS = 0.05  # the chance that Gaussian noise alone is significant anywhere in a scan
 _SKEW = 2.5
 _PEAK_TIMES_FWHM = 0.94  # of a Gaussian of unit area
@@ -39,7 +39,7 @@ class Misfit(NamedTuple):
 
 
 class ResidualTest:
-    """The test of `noisy` frames against an `estimate`, both (n_rows, n_frames), at one of the `TEST_WIDTHS`.
+    """The test of `noisy` frames against an `estimate`, both (n_rows, n_frames), smoothed by `width` FWHM.
 
     Attributes
     ----------
@@ -62,7 +62,7 @@ class ResidualTest:
         self._runs = runs_of_frames(noisy.shape[1])
         n_places = max(len(noisy) / np.prod(np.maximum(self._fwhm, 1)), 1)
         self.limit = float(np.sqrt(2 * np.log(n_places * len(self._runs) / _FALSE_ALARMS)))
-        self._drop_spikes(estimate, TEST_WIDTHS[-1] * noise.resolution)
+        self._drop_spikes(estimate, _WIDTHS[-1] * noise.resolution)
 
     def _drop_spikes(self, estimate: np.ndarray, fwhm: np.ndarray) -> None:
         """Leave out values that are significant alone, in one voxel and one frame. A scanner blurs any real signal."""
@@ -120,7 +120,7 @@ class ResidualTest:
 
 def give_back(noise: FrameNoise, noisy: np.ndarray, estimate: np.ndarray) -> int:
     """Restore in `estimate`, in place, what it has lost of the `noisy` rows. Returns the number of rows changed."""
-    changed = [ResidualTest(noise, noisy, estimate, width).give_back(estimate) for width in TEST_WIDTHS]
+    changed = [ResidualTest(noise, noisy, estimate, width).give_back(estimate) for width in _WIDTHS]
     return int(np.any(changed, 0).sum())
 
 

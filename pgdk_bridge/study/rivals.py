@@ -41,7 +41,8 @@ RIVALS = {
     PLAIN: [Setting(own_rule=PLAIN)],
     MP_PCA: [Setting(fwhm, own_rule=MP_PCA) for fwhm in (0.0, 1.0, 1.5, 2.5)],
 }
-_PATCH_RADIUS = 3  # voxels. A patch of MP-PCA needs more voxels than there are frames
+_FILLED_SHARE = 0.1
+_PATCH_RADIUS = 5  # voxels. A patch of MP-PCA needs more voxels than there are frames
 
 
 def available_rivals() -> list[str]:
@@ -126,11 +127,14 @@ def _mp_pca(frames: np.ndarray, durations: np.ndarray, body: np.ndarray) -> np.n
     """The body's curves after DIPY's Marchenko-Pastur PCA of patches, with frames scaled to equal noise."""
     from dipy.denoise.localpca import mppca
 
-    noise = _frame_noise(frames[body], durations)
-    scaled = (frames / np.where(noise > 0, noise, 1))[:, :, None]
-    radius = np.array([_PATCH_RADIUS, _PATCH_RADIUS, 0])
+    curves = frames[body]
+    # A frame without noise in some patch would pass for the noise level there, and nothing would be removed.
+    is_filled = curves.mean(0) > _FILLED_SHARE * curves.mean(0).max()
+    noise = _frame_noise(curves, durations)[is_filled]
+    scaled, radius = (frames[..., is_filled] / noise)[:, :, None], np.array([_PATCH_RADIUS, _PATCH_RADIUS, 0])
     with np.errstate(invalid="ignore"):  # DIPY divides by 0 outside the mask
-        return np.asarray(mppca(scaled, mask=body[..., None], patch_radius=radius)[body, 0] * noise)
+        curves[:, is_filled] = mppca(scaled, mask=body[..., None], patch_radius=radius)[body, 0] * noise
+    return curves
 
 
 def _frame_noise(curves: np.ndarray, durations: np.ndarray) -> np.ndarray:
