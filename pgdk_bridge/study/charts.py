@@ -159,4 +159,6 @@ def _log_x(axes: Axes) -> None:
 
 def _legend(figure: Figure) -> None:
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False, columnspacing=0.8)
+    figure.legend(
+        handles, labels, loc="outside upper center", ncols=min(len(labels), 8), frameon=False, columnspacing=0.8
+    )
