@@ -7,7 +7,6 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.arrays import to_numpy
-from ..kernels.mask import box_around
 from .guide import guide_verdict
 from .motion import motion_verdict
 from .run import WHOLE_BODY, Run
@@ -117,7 +116,7 @@ def _curves(run: Run) -> Finding:
 
 
 def _noise(run: Run) -> Finding:
-    before, after = (_roughness(image[box_around(run.body, 0)]) for image in (run.noisy, run.image))
+    before, after = (_roughness(image, run.body) for image in (run.noisy, run.image))
     judged = before > 0
     if not judged.any():
         return Finding("Noise", None, "The noisy frames are flat, so there is no noise to compare with.", "images")
@@ -127,10 +126,14 @@ def _noise(run: Run) -> Finding:
     return Finding("Noise", bool(ok), text + ("" if ok else " The kernel removed next to no noise."), "images")
 
 
-def _roughness(volumes: np.ndarray) -> np.ndarray:
-    """Each frame's root sum of squared steps along the longest axis."""
-    lines = np.moveaxis(volumes, int(np.argmax(volumes.shape[:3])), 2)
-    return np.sqrt(sum(np.square(np.diff(plane, axis=1), dtype=np.float64).sum((0, 1)) for plane in lines))
+def _roughness(volumes: np.ndarray, body: np.ndarray) -> np.ndarray:
+    """Each frame's (sum of sqrt |step|)^2 along the longest axis. Squared steps would measure hot organs' edges."""
+    axis = int(np.argmax(body.shape))
+    steps = (
+        np.sqrt(np.abs(np.diff(plane, axis=0)[inside[1:] & inside[:-1]])).sum(0, dtype=np.float64)
+        for plane, inside in zip(np.moveaxis(volumes, axis, 1), np.moveaxis(body, axis, 1), strict=True)
+    )
+    return np.square(sum(steps))
 
 
 def _values(run: Run) -> Finding:

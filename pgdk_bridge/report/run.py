@@ -17,7 +17,7 @@ from .views import Plane, as_volumes, best_planes, body_of
 WHOLE_BODY = "Whole body"
 _REGIONS = 5
 _PHASES = 6
-_SHARE_OF_NOISY = 0.05  # more would select regions by their noise, and make their curves differ
+_SHARE_OF_NOISY = 0.1  # more would select regions by their noise, and make their curves differ
 _SAMPLE = 20_000
 _FEWEST_VOXELS = 10
 

@@ -1,11 +1,15 @@
 """The default on tissue whose kinetics vary from place to place, with a console's correlated noise."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import ndimage
 from uneven_scans import abdomen, error_db
 
 import pgdk_bridge as pb
+from pgdk_bridge.report.findings import findings
+from pgdk_bridge.report.run import Run
 from pgdk_bridge.study.plain_filter import plain_filter
 
 
@@ -58,3 +62,11 @@ def test_no_two_voxels_of_an_organ_share_a_curve():
     phantom, *_ = abdomen(2e6, 3)
     curves = phantom.activity[ndimage.binary_erosion(phantom.tissues["liver"][..., 0]), 0]
     assert 0.05 < np.std(np.log(curves[:, -1] / curves[:, 4])) < 0.5
+
+
+def test_the_edge_of_an_injection_site_is_not_taken_for_noise_that_stayed():
+    noisy = abdomen(2e6, 3)[2].copy()
+    noisy[20:24, 60:64] += 1000 * noisy.mean() * np.linspace(2, 1, noisy.shape[-1], dtype=np.float32)
+    with warnings.catch_warnings(action="ignore"):  # the site has no noise of its own
+        run = Run(pb.denoise(noisy))
+    assert next(finding for finding in findings(run) if finding.title == "Noise").ok
