@@ -62,6 +62,8 @@ def test_an_executor_gives_the_same_replicates(job, n_workers):
         assert_array_equal(pb.reconstruct(scan, replicates=3, executor=executor, **QUICK).replicates, result.replicates)
 
 
+# After so few updates the composite kernel still blurs, and the check rightly says so.
+@pytest.mark.filterwarnings("ignore:the result disagrees with the data")
 def test_an_interrupted_run_repeats_no_batch(job, tmp_path, monkeypatch):
     scan, result = job
     run_batch = engine.run_batch
