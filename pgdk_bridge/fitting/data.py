@@ -171,7 +171,7 @@ class FitData:
 
 def names_a_volume(name: str) -> bool:
     """Whether the value of --reference or --blood is the file of a mask."""
-    return is_nifti(name) or name.lower().endswith((".img", ".hdr"))
+    return is_nifti(name) or name.lower().endswith((".img", ".hdr", ".mgz", ".mgh", ".dcm"))
 
 
 def ready_to_fit(stored: FitData) -> FitData:

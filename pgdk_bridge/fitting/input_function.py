@@ -12,7 +12,7 @@ from .blood_input import missed_bolus, sampled_input
 from .data import FitData, agreed_unit, names_a_volume
 from .tables.curves import has_frames, read_curves, unit_factor
 
-_TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".crv", ".dft", ".tac", ".voistat")
+_TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".crv", ".dft", ".tac", ".voistat", ".dat", ".if")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +54,11 @@ def read_input(data: FitData, kind: InputKind | None, name: str | None) -> FitIn
     if not files:
         if data.source.blood_units:
             raise InputError("--blood-units goes with a file of blood samples; a mask or a column has the curves' unit")
+        if data.source.blood_decay_corrected is not None:
+            raise InputError(
+                "--blood-decay-corrected and its opposite go with a file of blood samples; "
+                "a mask or a column is in the curves' state of decay"
+            )
         found = _from_region(name, f"--{kind.flag}", data)
     elif kind is InputKind.REFERENCE or column is not None or has_frames(files[0]):
         if len(files) > 1:

@@ -12,8 +12,13 @@ class FitSource(Options):
 
     path: Path
     blood_units: str | None = option("The unit of a blood file that states none, such as kBq/mL.")
+    blood_decay_corrected: bool | None = Field(
+        None,
+        description="Whether a blood file is corrected for decay to time 0. Default: as it says, or else it is.",
+        json_schema_extra={"flag": "--blood-decay-corrected/--blood-not-decay-corrected"},
+    )
     mask: Path | None = option("The voxels to fit. Default: the atlas, or else all with activity.")
-    atlas: Path | None = option("A NIfTI of labels, for the table of regions and to name the input.")
+    atlas: Path | None = option("A NIfTI or .mgz of labels, for the table of regions and to name the input.")
     frames: str | None = option("Frame timing: count x seconds (12x10,3x20), or a timing file.", "SPEC|FILE")
     time_unit: str | None = option("The unit of time in a table that states none.", "s|min")
     until: float | None = option("Fit only the frames that end by this time, in seconds.", "S")

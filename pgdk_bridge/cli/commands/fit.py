@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ...fitting.outcome import FitOutcome
 
 _MOST_ROWS = 30
+_OF_BLOOD = {"blood_units", "blood_decay_corrected"}
 _REGION = "a NIfTI mask, labels or names in --atlas (8,47), or columns of the table"
 _BLOOD_FILES = "PET-BIDS blood files or other tables, with commas between them"
 _INPUT_HELP = {
@@ -54,7 +55,7 @@ def _model_command(model: KineticModel) -> Any:
     of_input: dict[str, Any] = {}
     if model.input is not None:
         of_input[model.input.flag] = (str | None, option(_INPUT_HELP[model.input], "REGION|FILE"))
-    shared = FitSource.model_fields.keys() - ({"path"} if input_flag == "blood" else {"path", "blood_units"})
+    shared = FitSource.model_fields.keys() - {"path"} - (set() if input_flag == "blood" else _OF_BLOOD)
     own = model.options.model_fields
     if taken := own.keys() & {"path", "output", "overwrite", *of_input, *shared}:
         raise InputError(f"its option {min(taken)!r} has the name of a flag that pgdk fit gives it already")
