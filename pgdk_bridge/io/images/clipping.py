@@ -97,7 +97,7 @@ def _is_ceiling(data: np.ndarray, frames: np.ndarray, level: float) -> bool:
         along, top = np.moveaxis(values, axis, 0), np.moveaxis(is_top, axis, 0)
         rim += [along[1:][top[:-1] & ~top[1:]], along[:-1][top[1:] & ~top[:-1]]]
         is_tissue = (along[1:] > level / 1000) & ~top[1:]
-        n_ties += np.count_nonzero(is_tissue & (along[1:] == along[:-1]))
-        n_pairs += np.count_nonzero(is_tissue)
+        n_ties += int(np.count_nonzero(is_tissue & (along[1:] == along[:-1])))
+        n_pairs += int(np.count_nonzero(is_tissue))
     is_abrupt = np.mean(np.concatenate(rim) < (1 - _LEAST_DROP_AT_RIM) * level) > 0.5
     return bool(is_abrupt and n_ties < _MOST_TIES * n_pairs)
