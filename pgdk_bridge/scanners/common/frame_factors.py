@@ -1,6 +1,7 @@
 """Decay and the user's dead-time table: the corrections that are one factor per frame."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -38,10 +39,10 @@ class TimeCorrections:
             self.acquisition = replace(self.acquisition, is_decay_corrected=True, decay_time=self._decay_to)
         else:
             warn(f"{raw.path}: {raw.half_life_key} is missing or 0, so decay is not corrected; give --half-life")
-        self._dead_time = None if options.dead_time is None else read_dead_time(options.dead_time)
+        self._dead_time = read_dead_time(options.dead_time) if isinstance(options.dead_time, Path) else None
         if self._dead_time is not None:
             self.notes["DeadTime"] = "from the user's table"
-        elif "DeadTime" not in raw.corrections:
+        elif options.dead_time is None and "DeadTime" not in raw.corrections:
             warn("there is no dead-time model for list mode, so dead time is not corrected; give --dead-time TABLE")
 
     def frame_factors(self, frames: Frames) -> np.ndarray:
