@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import FallbackWarning, InputError, InputWarning
+from ..core.staging import NO_ROOM
 from ..core.version import VERSION
 from . import commands
 from .progress import forecasts, progress_bars, say
@@ -54,6 +55,12 @@ def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
     say(f"warning: {message}")
 
 
+def _system_fault(error: OSError | MemoryError) -> str:
+    if isinstance(error, OSError) and error.errno in NO_ROOM and error.filename:
+        return f"{error.filename}: cannot be written ({error.strerror}); make room, and give the same command again"
+    return str(error) or "out of memory"
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run `pgdk`, and exit: with 2 after bad input, and with 1 if the system failed."""
     with warnings.catch_warnings():
@@ -67,5 +74,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
             say(f"error: {error}")
             sys.exit(2)
         except (OSError, MemoryError) as error:
-            say(f"error: {str(error) or 'out of memory'}")
+            say(f"error: {_system_fault(error)}")
             sys.exit(1)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from .paths import without_folders
+
 _open_records: ContextVar[tuple[list[str], ...]] = ContextVar("noted_warnings", default=())
 _is_muted: ContextVar[bool] = ContextVar("muted_warnings", default=False)
 
@@ -22,12 +24,16 @@ class FallbackWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue an InputWarning, and note it once in every open `noting_warnings` block."""
+    """Issue an InputWarning, and note it once in every open `noting_warnings` block.
+
+    Notes end up in outputs, so they name files without their folders.
+    """
     if _is_muted.get():
         return
+    note = without_folders(message)
     for noted in _open_records.get():
-        if message not in noted:
-            noted.append(message)
+        if note not in noted:
+            noted.append(note)
     warnings.warn(message, InputWarning, stacklevel=3)
 
 

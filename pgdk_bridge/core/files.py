@@ -1,11 +1,9 @@
 """Writing that never leaves half a file, and reading that names the file at fault."""
 
-import shutil
-import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from io import BytesIO
 from math import prod
 from os import W_OK, PathLike, access
@@ -17,6 +15,7 @@ import numpy as np
 import psutil
 
 from .errors import InputError
+from .staging import staged as staged
 
 PathName: TypeAlias = str | PathLike[str]
 _LONGEST_NPY_HEADER = 16_384
@@ -72,37 +71,6 @@ def check_output(path: PathName, *, overwrite: bool) -> None:
         raise InputError(f"{path}: cannot be written, because {parent} is a file, not a folder")
     if not access(parent, W_OK):
         raise InputError(f"{path}: no permission to write in {parent}")
-
-
-@contextmanager
-def staged(folder: PathName, *, replaces: Collection[str] = ()) -> Iterator[Path]:
-    """Give a scratch folder whose files move to `folder` once the block has ended without an error.
-
-    `folder` is made if need be. Its files that `replaces` names, such as "replicates/replicate-000.nii.gz", are removed
-    unless the block wrote them anew. Other files are left alone.
-    """
-    folder = Path(folder).absolute()
-    home = folder if folder.is_dir() else folder.parent
-    home.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=".pgdk-partial-", dir=home))
-    try:
-        stage = scratch / "files"  # mkdtemp's own folder is private to the user
-        stage.mkdir()
-        yield stage
-        if not folder.exists():
-            stage.rename(folder)
-            return
-        written = [file.relative_to(stage).as_posix() for file in stage.rglob("*") if not file.is_dir()]
-        for name in written:
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (stage / name).replace(folder / name)
-        for name in set(replaces).difference(written):
-            (folder / name).unlink(missing_ok=True)
-            if "/" in name:
-                with suppress(OSError):  # the subfolder holds other files
-                    (folder / name).parent.rmdir()
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def write_npz(path: PathName, arrays: dict[str, Any], *, overwrite: bool, compress: bool) -> None:

@@ -12,7 +12,7 @@ from .errors import InputError
 class Options(BaseModel):
     """A set of options. A field's description is its help text; None, or leaving it out, gives the default.
 
-    A field of type `Path` names a file. In a study file it is relative to that file, and a record holds it in full.
+    A field of type `Path` names a file. In a study file, such as run.yaml, it is relative to that file.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)

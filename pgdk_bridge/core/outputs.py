@@ -9,6 +9,7 @@ from filelock import FileLock, Timeout
 
 from .errors import InputError
 from .files import PathName, check_output
+from .staging import undo_interrupted_saves
 
 _LOCK_ENDING = ".pgdk-lock"
 _LONGEST_LOCK_NAME = 200
@@ -24,7 +25,7 @@ def locked(output: PathName) -> Iterator[None]:
     """Keep every other run from writing to a file or folder until the block ends. Blocks may be nested.
 
     The output need not exist, and is not made. The operating system holds the lock, so it is freed when its process
-    dies, however that happens.
+    dies, however that happens. A save that such a process left unfinished is undone before the block starts.
     """
     place = Path(output).resolve()
     if place in _held.get():
@@ -38,6 +39,8 @@ def locked(output: PathName) -> Iterator[None]:
         if place.is_dir():
             stack.enter_context(_lock_file(place / _LOCK_ENDING, output))
         stack.callback(_held.reset, _held.set((*_held.get(), place)))
+        undo_interrupted_saves(place)
+        undo_interrupted_saves(Path(output).parent)
         yield
 
 

@@ -15,8 +15,10 @@ from ..core.bids_keys import timing_keys
 from ..core.errors import InputError
 from ..core.files import staged
 from ..core.outputs import check_replaceable, is_among
+from ..core.paths import with_names_only, with_relative_paths
 from ..core.version import VERSION
 from ..io.image import write_volume
+from ..io.images.series import files_among
 from ..io.tables.table import inert
 from ..io.text import read_json
 from ..kinetics.model import InputKind
@@ -59,7 +61,7 @@ class FitFolder:
                 _write_json(stage / f"{name}.json", _sidecar(outcome, name))
             _write_table(stage / "regions.tsv", outcome.region_columns().items())
             _write_table(stage / "fitted_curves.tsv", _curve_columns(outcome.fit))
-            _write_json(stage / "fit.json", _record(outcome) | {"files": _file_names(volumes)})
+            _write_json(stage / "fit.json", _record(outcome, self.path) | {"files": _file_names(volumes)})
             _picture(outcome, volumes).savefig(stage / "fit.png", dpi=100)
 
     def _earlier_files(self) -> list[str]:
@@ -82,7 +84,7 @@ def _sidecar(outcome: FitOutcome, name: str) -> dict[str, Any]:
     sidecar = {"Description": outcome.maps[name].title, "ModelName": outcome.fit.model.title, **described.to_bids()}
     if note := outcome.note(name):
         sidecar["Comments"] = note
-    return sidecar
+    return with_names_only(sidecar)
 
 
 def cell_text(value: Any, digits: int) -> str:
@@ -148,14 +150,17 @@ def _region_labels(fit: Fit, uncertainty: FitUncertainty) -> list[str]:
     return [f"{label} \u00b1 {error:.2g}" for label, error in zip(labels, errors, strict=True)]
 
 
-def _record(outcome: FitOutcome) -> dict[str, Any]:
+def _record(outcome: FitOutcome, folder: Path) -> dict[str, Any]:
+    """What fit.json holds. The options give files relative to `folder`, and all else by their names alone."""
     fit = outcome.fit
     known = fit.data.acquisition
-    return {
+    options = dict(fit.data.source)
+    options |= {name: Path(value) for name, value in options.items() if name == "frames" and files_among([value])}
+    record = {
         "format_version": FORMAT_VERSION,
         "software": f"pgdk-bridge {VERSION}",
         "model": fit.model.title,
-        "options": dict(fit.data.source),
+        "options": None,
         **({} if fit.model.input is None else {fit.model.input.flag: outcome.input_name}),
         **fit.prepared.settings,
         "input": fit.input.description or None,
@@ -173,6 +178,7 @@ def _record(outcome: FitOutcome) -> dict[str, Any]:
         "frames_from_injection": timing_keys(fit.data.frames),
         "frame_weights": (fit.problem.weights / fit.problem.weights.max()).tolist(),
     }
+    return with_names_only(record) | {"options": with_relative_paths(options, folder)}
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
-from pathlib import PurePath
 from typing import Any
 
 import jinja2
 import numpy as np
 
+from ..core.paths import with_names_only
 from . import disagreement, drawing
 from .findings import MOST_SHIFT, curve_shifts, findings
 from .guide import guide_overlay
@@ -37,7 +37,8 @@ _NOT_SETTINGS = ("format_version", "provider", "versions", "record")
 
 
 def report_page(run: Run, study: Mapping[str, Any]) -> str:
-    """The page as HTML. `study` is what run.yaml holds."""
+    """The page as HTML. `study` is what run.yaml holds. Files are shown by their names alone."""
+    study = with_names_only(study)
     per_frame = {
         name: values
         for name, values in run.record.items()
@@ -46,7 +47,7 @@ def report_page(run: Run, study: Mapping[str, Any]) -> str:
     return _template().render(
         run=run,
         job="denoising" if run.counts is None else "reconstruction",
-        source=PurePath(study["input"]).name if study.get("input") else None,
+        source=study.get("input"),
         findings=findings(run),
         held_out=held_out_section(run),
         scatter=scatter_section(run),

@@ -36,10 +36,13 @@ def convert(paths: Sequence[Path], output: Path, *, overwrite: bool, **options: 
     # A NIfTI file in a folder of DICOM is no input, and may well be the earlier output.
     sources = [path for path in paths if not path.is_dir() or is_nifti_folder(path)]
     inputs = [*input_files(sources), *files_among(options.values())]
-    dataset = bids_dataset(output, bids_options, overwrite=overwrite, inputs=inputs)
+    dataset = bids_dataset(output, bids_options)
     image_path = output if dataset is None else dataset.image_path
     with locked(output if dataset is None else image_path.parent):
-        check_image_output(image_path, overwrite=overwrite, inputs=inputs)
+        if dataset is None:
+            check_image_output(output, overwrite=overwrite, inputs=inputs)
+        else:
+            dataset.check_output(overwrite=overwrite, inputs=inputs)
         if len(paths) > 1 or is_nifti_folder(paths[0]):
             load_options = {name: value for name, value in options.items() if name not in BidsOptions.model_fields}
             image: DynamicImage | SinogramStack = load_image(paths, **load_options)

@@ -9,6 +9,7 @@ from typing import Any
 from ..core.errors import InputError, noting_warnings
 from ..core.files import about
 from ..core.outputs import check_replaceable, locked
+from ..core.staging import saved_together
 from ..io.images.series import input_files
 from ..kernels.itepgd import ROUNDS_FILE
 from ..readers.loading import is_nifti_folder, load_image
@@ -34,7 +35,7 @@ def denoise_files(
     # A DICOM folder may hold an earlier result, which is no input.
     images = input_files([path for path in paths if not path.is_dir() or is_nifti_folder(path)])
     inputs = (*images, *named_inputs(settings).values())
-    with locked(output):
+    with locked(output), locked(kernel_file or output):
         has_poses = settings.get("motion") not in (None, NO_CORRECTION)
         check_outputs(output, overwrite=overwrite, inputs=inputs, has_poses=has_poses)
         if kernel_file is not None:
@@ -46,10 +47,11 @@ def denoise_files(
             with about(paths[0]), _checkpoint_beside(output) as checkpoint:
                 result = denoise(image, checkpoint=checkpoint, **settings)
         result = replace(result, inputs=inputs, record=result.record | {"warnings": noted})
-        save_denoised(result, output, overwrite=overwrite, input_name=paths[0].name)
-        if kernel_file is not None:
-            write = result.kernel.to_matlab if kernel_file.suffix.lower() == ".mat" else result.kernel.save
-            write(kernel_file, overwrite=overwrite)
+        with saved_together():
+            save_denoised(result, output, overwrite=overwrite, input_name=paths[0].name)
+            if kernel_file is not None:
+                write = result.kernel.to_matlab if kernel_file.suffix.lower() == ".mat" else result.kernel.save
+                write(kernel_file, overwrite=overwrite)
     return result
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core.acquisition import Acquisition
 from ..core.arrays import Array, to_numpy
-from ..core.errors import warn
+from ..core.errors import InputError, warn
 from ..core.files import PathName, staged
 from ..core.frames import Frames
 from ..core.grid import Grid
@@ -19,6 +20,7 @@ from ..io.image import DynamicImage, write_nifti
 from ..io.outputs import check_image_output
 from ..io.sidecars.inheritance import sidecar_path
 from ..io.tables.poses import write_poses
+from ..io.text import read_json
 from ..kernels.agreement import Agreement
 from ..kernels.guide import Guide
 from ..kernels.kernel import Kernel
@@ -102,7 +104,10 @@ def save_denoised(result: Denoised, path: Path, *, overwrite: bool, input_name: 
         check_outputs(path, overwrite=overwrite, inputs=result.inputs, has_poses=result.motion is not None)
         if result.grid is None:
             warn("the voxel size is not known, so the image is saved with 1 mm voxels; give denoise a voxel_size")
-        with staged(path.parent, replaces=[report.name]) as stage:
+        outdated = [report.name]
+        if _has_own_poses(path) and not is_among(poses, result.inputs):
+            outdated.append(poses.name)
+        with staged(path.parent, replaces=outdated) as stage:
             versions = {"pgdk-bridge": VERSION, "python": platform.python_version()}
             study = {"input": input_name, **result.settings, "versions": versions}
             sidecar = write_report(stage / report.name, result, study)
@@ -112,8 +117,15 @@ def save_denoised(result: Denoised, path: Path, *, overwrite: bool, input_name: 
                 return
             if result.movement is not None and result.motion is not None:
                 write_poses(stage / poses.name, result.motion, result.frames, result.movement.distances)
-            elif path.exists() and poses.exists():
-                warn(f"{poses} belongs to the image that was replaced, not to this one")
+
+
+def _has_own_poses(image: Path) -> bool:
+    """Whether the run that made this earlier image wrote the poses beside it. Those that it read are the user's."""
+    try:
+        earlier = Acquisition.from_bids(read_json(sidecar_path(image)))
+    except InputError:
+        return False
+    return earlier.motion_correction is not None and motion_path(image).name not in str(earlier.denoising)
 
 
 def check_outputs(path: Path, *, overwrite: bool, inputs: Sequence[Path], has_poses: bool) -> None:

@@ -1,16 +1,16 @@
 """From a file to a result folder."""
 
-from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, noting_warnings, warn
-from ..core.files import PathName, existing_file
+from ..core.files import existing_file
 from ..core.outputs import locked
+from ..core.staging import saved_together, undo_interrupted_saves
 from ..core.version import VERSION
-from ..io.image import DynamicImage, read_nifti, without_replicates
+from ..io.image import DynamicImage, without_replicates
 from ..io.options import BidsOptions
 from ..io.sidecars.bids import Dataset, read_facts
 from ..readers.loading import load
@@ -21,7 +21,7 @@ from ..scans.scan import Scan
 from .provenance import input_files, input_hashes, warn_of_changed_inputs
 from .reconstruct import reconstruct
 from .result import Result, save_result
-from .result_folder import RESULT_FILES, check_result_folder, files_of_run
+from .result_folder import check_result_folder, files_of_run
 from .study_file import Study, is_study_file, read_study, reconstruct_option_sets
 from .subjects import subjects_result_folder
 
@@ -44,6 +44,7 @@ def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **opti
     recorded_hashes = {}
     release = None
     if is_study_file(path):
+        undo_interrupted_saves(path.parent)  # a repeat into the same folder may have put run.yaml aside
         study = read_study(existing_file(path))
         path, release = study.input, study.release
         output = output or study.output
@@ -57,8 +58,7 @@ def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **opti
     settings = reconstruction_settings(options)
     bids = BidsOptions.pick(options)
     read = {"input": path} | options
-    inputs = input_files(read)
-    dataset = bids_dataset(output, bids, overwrite=overwrite, inputs=inputs.values())
+    dataset = bids_dataset(output, bids)
     subject = None if dataset is None else dataset.subject
 
     with ExitStack() as locks:
@@ -67,6 +67,9 @@ def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **opti
             locks.enter_context(locked(folder))
         else:
             folder = locks.enter_context(subjects_result_folder(dataset))
+        inputs = input_files(read)
+        if dataset is not None:
+            dataset.check_output(overwrite=overwrite, inputs=inputs.values())
         check_result_folder(folder, overwrite=overwrite, names=files_of_run(settings), inputs=inputs)
         with noting_warnings() as changes:
             if release not in (None, VERSION):
@@ -86,8 +89,10 @@ def reconstruct_file(path: Path, output: Path | None, *, overwrite: bool, **opti
         if dataset is None:
             save_result(result, folder, overwrite=overwrite)
         else:
-            save_result(result, folder, overwrite=overwrite, bids=bids.given() | {"subject": subject})
-            dataset.write(without_replicates(read_nifti(folder / RESULT_FILES[0])), overwrite=overwrite)
+            dataset.start()
+            with saved_together():
+                image = save_result(result, folder, overwrite=overwrite, bids=bids.given() | {"subject": subject})
+                dataset.write(without_replicates(image), overwrite=overwrite)
         Checkpoint(checkpoint).clear()
     return result, folder
 
@@ -119,21 +124,14 @@ def _load_scan(path: Path, options: dict[str, Any]) -> Scan:
     return loaded
 
 
-def bids_dataset(
-    root: Path, options: BidsOptions, *, overwrite: bool, inputs: Iterable[PathName | None] = ()
-) -> Dataset | None:
-    """The PET-BIDS dataset in the folder `root`; None if `options` do not ask for one.
-
-    It is checked to be writable without replacing any of the `inputs`.
-    """
+def bids_dataset(root: Path, options: BidsOptions) -> Dataset | None:
+    """The PET-BIDS dataset in the folder `root`; None if `options` do not ask for one."""
     if not options.bids:
         unused = [name for name in options.given() if name != "bids"]
         if unused:
             raise InputError(f"{unused[0]} is only used with --bids")
         return None
-    dataset = Dataset(root, options.subject or "01", read_facts(options.bids_facts))
-    dataset.check_output(overwrite=overwrite, inputs=inputs)
-    return dataset
+    return Dataset(root, options.subject or "01", read_facts(options.bids_facts))
 
 
 def checkpoint_folder(output: Path, subject: str | None = None) -> Path:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..core.files import PathName, staged
 from ..core.frames import Frames
 from ..core.grid import Grid
 from ..core.outputs import check_replaceable, is_among, locked
+from ..core.paths import with_relative_paths
 from ..core.version import VERSION
 from ..io.image import DynamicImage, write_nifti, write_volume
 from ..io.tables.poses import write_poses
@@ -140,8 +142,10 @@ class Result:
         save_result(self, Path(folder), overwrite=overwrite)
 
 
-def save_result(result: Result, folder: Path, *, overwrite: bool, bids: Mapping[str, Any] | None = None) -> None:
-    """`Result.save`. `bids` holds the BIDS options of the run, for its record."""
+def save_result(
+    result: Result, folder: Path, *, overwrite: bool, bids: Mapping[str, Any] | None = None
+) -> DynamicImage:
+    """`Result.save`, which returns what pet.nii.gz holds. `bids` holds the BIDS options of the run, for its record."""
     raw_data, load_options = result.source or (None, {})
     options: dict[str, Any] = {"input": raw_data} | load_options | result.settings | dict(bids or {})
     inputs = input_files(options)
@@ -156,7 +160,7 @@ def save_result(result: Result, folder: Path, *, overwrite: bool, bids: Mapping[
             study = _study(result, options, stage, grid)
             of_options = [folder / file.name for file in stage.iterdir()]
             check_replaceable(of_options, overwrite=overwrite, inputs=inputs.values(), written_before=earlier)
-            _write_images(result, write_report(stage / "report.html", result, study), stage, grid)
+            image = _write_images(result, write_report(stage / "report.html", result, study), stage, grid)
             if result.kernel is not None and not is_among(folder / KERNEL_FILE, inputs.values()):
                 result.kernel.save(stage / KERNEL_FILE)
             movement = result.movement
@@ -166,10 +170,13 @@ def save_result(result: Result, folder: Path, *, overwrite: bool, bids: Mapping[
                 _write_held_out(stage / HELD_OUT_FILE, result.frames, result.record["held_out"]["frames"])
             written = [file.relative_to(stage).as_posix() for file in stage.rglob("*") if file.is_file()]
             files = sorted({*written, *still_needed, "run.yaml"})
-            write_yaml(stage / "run.yaml", study | {"sha256": result.sha256, "files": files})
+            write_yaml(
+                stage / "run.yaml", with_relative_paths(study, folder) | {"sha256": result.sha256, "files": files}
+            )
+    return image
 
 
-def _write_images(result: Result, sidecar: dict[str, Any], stage: Path, grid: Grid) -> None:
+def _write_images(result: Result, sidecar: dict[str, Any], stage: Path, grid: Grid) -> DynamicImage:
     def volumes(images: Array) -> np.ndarray:
         return to_numpy(images).reshape(*grid.volume_shape, -1)
 
@@ -182,8 +189,10 @@ def _write_images(result: Result, sidecar: dict[str, Any], stage: Path, grid: Gr
         spread = volumes(standard_deviation(result.replicates))
         facts = {"Description": _SPREAD_DESCRIPTION, "Units": sidecar.get("Units")} | count
         write_nifti(stage / SPREAD_FILES[0], DynamicImage(spread, grid.affine, result.frames, facts))
-    write_nifti(stage / "pet.nii.gz", DynamicImage(volumes(result.image), grid.affine, result.frames, sidecar))
+    image = DynamicImage(volumes(result.image), grid.affine, result.frames, sidecar)
+    write_nifti(stage / "pet.nii.gz", image)
     write_volume(stage / "osem.nii.gz", volumes(result.osem), grid.affine)
+    return image
 
 
 def _write_held_out(path: Path, frames: Frames, scores: Mapping[str, list[float]]) -> None:
@@ -221,7 +230,7 @@ def _versions(result: Result) -> dict[str, str]:
 
 
 def _plain(value: Any, stage: Path, grid: Grid) -> Any:
-    """An option as YAML can hold it. An object is written to a file in `stage`, and named."""
+    """An option as a plain value or a `Path`. An object is written to a file in `stage`, and named."""
     if isinstance(value, Kernel):
         return KERNEL_FILE
     if isinstance(value, Frames):
@@ -230,8 +239,8 @@ def _plain(value: Any, stage: Path, grid: Grid) -> Any:
     if isinstance(value, np.ndarray) and value.dtype == bool:
         write_volume(stage / MASK_FILE, value.reshape(grid.volume_shape), grid.affine)
         return MASK_FILE
-    if isinstance(value, Path):
-        return str(value.absolute())
+    if isinstance(value, PathLike) or (isinstance(value, str) and Path(value).is_absolute()):
+        return Path(value)
     if isinstance(value, tuple | list):
         return [_plain(item, stage, grid) for item in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -66,7 +66,7 @@ def test_the_command_gains_and_records(folder, pgdk):
     image = pb.load("out/pet.nii.gz")
     assert error_db(image.data) < error_db(pb.reconstruct(SCAN, psf=1.5, rounds=3).image) - 1
     run = yaml.safe_load(Path("out/run.yaml").read_text())
-    assert run["guide"] == str(folder / "t1.nii.gz") and len(run["sha256"]["guide"]) == 64
+    assert run["guide"] == "../t1.nii.gz" and len(run["sha256"]["guide"]) == 64
     assert run["record"]["guide"]["offset_mm"] < 0.2
     assert image.sidecar["AnatomicalGuide"]["Strength"] == 1
     assert re.search(r'OK</td><th><a href="#guide">', Path("out/report.html").read_text())

@@ -10,6 +10,7 @@ from typing import Any
 
 from ...core.errors import InputError
 from ...core.files import PathName, check_output, staged
+from ...core.staging import undo_interrupted_saves
 from ...core.version import VERSION
 from ..image import DynamicImage, write_nifti
 from ..outputs import check_image_output
@@ -78,7 +79,13 @@ class Dataset:
         if image.frames is None:
             raise InputError("PET-BIDS requires frame timing, and this image has none")
         check_output(self.image_path, overwrite=overwrite)
-        write_nifti(self.image_path, replace(image, sidecar=self.completed(image.sidecar)))
+        sidecar = self.completed(image.sidecar)
+        self.start()
+        write_nifti(self.image_path, replace(image, sidecar=sidecar))
+
+    def start(self) -> None:
+        """Describe the dataset, unless that is done. All subjects share that file, so it is no part of one's save."""
+        undo_interrupted_saves(self.root)
         description = {
             "Name": "Dynamic PET",
             "BIDSVersion": BIDS_VERSION,
