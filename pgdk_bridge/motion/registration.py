@@ -7,19 +7,18 @@ jackknife over blocks: a head that moves shifts all blocks alike, whereas noise 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
-from ..core.registration import Blocks, IntensityModel, NormalEquations, is_significant, register
+from ..core.registration import IntensityModel, NormalEquations, is_significant, register
 from .cells import Cells
+from .rough import rough_pose
 
 FALSE_ALARM = 1e-4  # the significance level of one comparison of poses
 _FEWEST_BLOCKS = 8
 _MOST_STEPS = 12
 # Lengths are in cells.
 _TOLERANCE = 0.15
-_ROUGH_TOLERANCE = 0.2
 _LONGEST_STEP = 2.0
-_ROUGH_SIGMA = 2.5
 _FAR = 1.0  # from this movement on, the search also starts from a rough pose
 # Standard errors: a direction is measured up to the first, and left alone from the second, as the turn of a cylinder.
 _LARGEST_ERROR = 0.6
@@ -29,7 +28,6 @@ _CHANCE_OF_A_MOVE = 0.01  # the significance level at which a step shows that th
 _LEAST_MISFIT = 0.01  # floor of a block's residual, as a share of its activity plus the body's mean
 _LEAST_T = 3.5
 _DIM = 0.1  # of the body's mean
-_BRIGHTEST_SHARE = 0.05  # is clipped for the rough pose, so that a hot organ does not dominate
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,8 @@ class Match:
     influence
         Each block's influence on the pose, of shape (n_blocks, n_parameters). Its Gram matrix is a covariance.
     misfit, first_misfit
-        The logarithm of each block's residual variance, at the end and at the start. NaN if it is out of view.
+        Minus Fisher's z of each block's correlation with the template, at the end and at the start. NaN if it is out
+        of view.
     is_resolved
         Whether at least half of the directions of movement could be measured.
     """
@@ -71,7 +70,7 @@ def find_pose(cells: Cells, image: np.ndarray, template: np.ndarray, start: np.n
     near = match = _LocalSearch(cells, image, template).run(start)
     if near.is_resolved and are_near(start, near.pose):
         return near
-    rough = _rough_pose(cells, image, template, start)
+    rough = rough_pose(cells, image, template, start)
     if not are_near(near.pose, rough):
         far = _LocalSearch(cells, image, template).run(rough)
         if far.is_resolved and _fits_better(far.misfit, near.misfit):
@@ -130,7 +129,7 @@ class _LocalSearch:
         equations = _gain_and_offset(template, is_seen).equations(values, *jacobians)
 
         variance = equations.squares / n_seen
-        misfit = np.log(np.abs(variance) + np.square(_LEAST_MISFIT * level.mean()) + 1e-60)
+        misfit = -_fisher_z(values, template, is_seen, np.square(_LEAST_MISFIT * level.mean()))
         self.misfits.append(np.where(n_seen > self.was_seen.sum(1) / 2, misfit, np.nan))
         # A block has few independent cells, so its variance is pooled with that of counts at its level.
         level += _DIM * level.mean() + 1e-30
@@ -148,28 +147,12 @@ class _LocalSearch:
         return directions[:, is_followed] @ (step @ directions[:, is_followed])
 
 
-def _rough_pose(cells: Cells, image: np.ndarray, template: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The pose of the blurred body as one block, on every second cell. A change of contrast biases it."""
-    every_second = (slice(None, None, 2),) * cells.n_axes
-
-    def broad_shape(values: np.ndarray) -> np.ndarray:
-        cap = max(np.quantile(values[cells.inside], 1 - _BRIGHTEST_SHARE), 1e-20)
-        blurred = ndimage.gaussian_filter(np.clip(values, 0, cap) / cap, _ROUGH_SIGMA, mode="nearest", truncate=3)
-        return blurred[every_second]
-
-    image, template = broad_shape(image), broad_shape(template)
-    coarse = replace(cells, spacing=2 * cells.spacing, centre=cells.centre / 2, inside=cells.inside[every_second])
-    voxels = np.argwhere(coarse.inside)
-    body = Blocks(coarse, voxels, np.zeros_like(voxels))
-    model = _gain_and_offset(body.values(template), body.is_used)
-    jacobian = body.jacobian(template)
-
-    def equations(pose: np.ndarray) -> NormalEquations:
-        values = body.values(coarse.moved_back(image, pose))
-        return model.equations(values, max(model.coefficients(values)[0, 0], 0.5) * jacobian)
-
-    longest_step = _LONGEST_STEP * coarse.size
-    return register(coarse, equations, start, longest_step=longest_step, tolerance=_ROUGH_TOLERANCE * cells.size)[0]
+def _fisher_z(values: np.ndarray, template: np.ndarray, is_seen: np.ndarray, floor: float) -> np.ndarray:
+    """artanh of each block's correlation. Its residual would not do: a pose that puts it into air leaves none."""
+    n = np.maximum(is_seen.sum(1, keepdims=True), 1)
+    x, y = ((each - each.sum(1, float, keepdims=True) / n) * is_seen for each in (values, template))
+    variances = (np.square(each).sum(1) + floor * n[:, 0] + 1e-60 for each in (x, y))
+    return np.asarray(np.arctanh(0.999 * (x * y).sum(1) / np.sqrt(next(variances) * next(variances))))
 
 
 def _gain_and_offset(template: np.ndarray, is_seen: np.ndarray) -> IntensityModel:
