@@ -64,6 +64,11 @@ class CoarseFrames:
     images: np.ndarray
     weights: np.ndarray
 
+    def mean(self, frames: list[int]) -> np.ndarray:
+        """The weighted mean of these frames' images."""
+        shares = self.weights[frames] / self.weights[frames].sum()
+        return np.tensordot(shares.astype(np.float32), self.images[frames], 1)
+
 
 def coarse_frames(frames: np.ndarray, affine: np.ndarray, body: np.ndarray) -> CoarseFrames | None:
     """Prepare `frames` (x, y, z, n_frames), in which `body` marks the voxels with activity. None if it is too small."""

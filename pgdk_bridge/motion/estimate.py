@@ -50,7 +50,7 @@ def estimate_poses(frames: np.ndarray, affine: np.ndarray, body: np.ndarray) -> 
 
     for stretch in matched:
         is_measured[stretch.frames] = len(stretch.frames) == 1
-    for first_frame, pose in poses_of_stretches(coarse.cells, matched).items():
+    for first_frame, pose in poses_of_stretches(coarse, matched).items():
         poses[first_frame:] = coarse.cells.in_world(pose)
     return Estimate(poses, is_measured)
 
@@ -69,8 +69,7 @@ def _matched_stretches(coarse: CoarseFrames) -> list[Stretch]:
         # A sum that fails grows by half, so a long run of nearly empty frames takes few trials.
         for _ in range(min(max(len(group) // 2, 1), len(waiting))):
             group.insert(0, waiting.pop(0))
-        weight = coarse.weights[group].sum()
-        image = np.tensordot((coarse.weights[group] / weight).astype(np.float32), coarse.images[group], 1)
+        image, weight = coarse.mean(group), coarse.weights[group].sum()
         if template is None:
             if _is_enough_to_start(coarse, group):
                 template = _Template(image, weight)

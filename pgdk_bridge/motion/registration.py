@@ -79,6 +79,16 @@ def find_pose(cells: Cells, image: np.ndarray, template: np.ndarray, start: np.n
     return replace(match, is_resolved=match.is_resolved and is_credible)
 
 
+def improves_the_fit(cells: Cells, first: np.ndarray, second: np.ndarray, pose: np.ndarray) -> bool:
+    """Whether two images are significantly more alike in this `pose` of the second, whichever of them is moved.
+
+    Noise in a template biases a search, and interpolation smooths the image that is moved. Neither passes both ways.
+    """
+    at_rest = np.eye(len(pose))
+    searches = ((_LocalSearch(cells, second, first), pose), (_LocalSearch(cells, first, second), np.linalg.inv(pose)))
+    return all(_fits_better(search.misfit_at(moved), search.misfit_at(at_rest)) for search, moved in searches)
+
+
 class _LocalSearch:
     """One registration, which steps only along the directions that are measured or have moved significantly."""
 
@@ -114,6 +124,10 @@ class _LocalSearch:
         information = (directions * np.where(is_certain, precisions, least_precision)) @ directions.T
         influence = self.influence @ (directions * is_certain) @ directions.T
         return Match(pose, information, influence, self.misfits[-1], self.misfits[0], bool(is_resolved))
+
+    def misfit_at(self, pose: np.ndarray) -> np.ndarray:
+        self._equations(pose)
+        return self.misfits[-1]
 
     def _equations(self, pose: np.ndarray) -> NormalEquations:
         """Weighted by each block's inverse variance. The misfit and the jackknife at this pose are kept."""

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from .cells import Cells
-from .registration import FALSE_ALARM
+from .cells import Cells, CoarseFrames
+from .registration import FALSE_ALARM, improves_the_fit
 
 # In cells, in 2D and in 3D: poses that are closer count as one, however many counts tell them apart.
 _LEAST_MOVEMENT = {2: 0.15, 3: 0.08}
@@ -29,11 +29,12 @@ class Stretch:
     influence: np.ndarray
 
 
-def poses_of_stretches(cells: Cells, matches: list[Stretch]) -> dict[int, np.ndarray]:
+def poses_of_stretches(coarse: CoarseFrames, matches: list[Stretch]) -> dict[int, np.ndarray]:
     """The frames at which the pose changes, each with its new pose against that of the first frames."""
-    stretches = _joined(cells, matches, is_restless=False)
+    cells = coarse.cells
+    stretches = _confirmed(coarse, matches, _joined(cells, matches, is_restless=False))
     if len(stretches) > 1:
-        stretches = _joined(cells, matches, is_restless=True)
+        stretches = _confirmed(coarse, matches, _joined(cells, matches, is_restless=True))
     at_rest = np.eye(cells.n_axes + 1)
     pose = at_rest
     changes = {}
@@ -57,6 +58,19 @@ def _joined(cells: Cells, stretches: list[Stretch], *, is_restless: bool) -> lis
         before = max(at - 1, 0)
         evidence[before : at + 2] = [evidence_of(*pair) for pair in pairwise(stretches[before : at + 2])]
     return stretches
+
+
+def _confirmed(coarse: CoarseFrames, matches: list[Stretch], stretches: list[Stretch]) -> list[Stretch]:
+    """Join the neighbours whose images are no more alike for the movement between them."""
+    kept = stretches[:1]
+    for after in stretches[1:]:
+        earlier, later = _best_to_compare(coarse.cells, matches, kept[-1], after)
+        movement = later.pose @ np.linalg.inv(earlier.pose)
+        if improves_the_fit(coarse.cells, coarse.mean(earlier.frames), coarse.mean(later.frames), movement):
+            kept.append(after)
+        else:
+            kept[-1] = _as_one(coarse.cells, kept[-1], after)
+    return kept
 
 
 def _best_to_compare(cells: Cells, matches: list[Stretch], before: Stretch, after: Stretch) -> tuple[Stretch, Stretch]:
