@@ -14,13 +14,13 @@ from ..core.rigid import has_moved, mean_distance, rigid_matrix, rigid_parameter
 from ..kernels.mask import robust_mask
 from .estimate import estimate_poses
 
-ESTIMATE = "estimate"
+AUTO = "auto"  # corrects the poses that are found, and leaves a still subject's run as it is without any
+ESTIMATE = "estimate"  # always gives poses
 # The decimals of mm and degrees that an estimate has. motion.tsv holds more, so it gives back the very same poses.
 _DECIMALS = 4
 _HARMFUL_VOXELS = 0.5
 _MOST_POINTS = 2000
 _MOST_STRETCHES_NAMED = 5
-_LEAST_SHARE_OUT_OF_VIEW = 0.002
 _DIMMEST_TISSUE = 0.25  # of the body's mean
 
 
@@ -46,6 +46,8 @@ class Movement:
         For given poses, the movement that is still found after them.
     attenuation
         For a correction, what became of the attenuation, in words that follow "Attenuation".
+    out_of_view
+        For a correction, the largest share of the body that a frame did not see.
     """
 
     poses: np.ndarray
@@ -56,6 +58,7 @@ class Movement:
     source: str | None = None
     remaining: "Movement | None" = None
     attenuation: str = "stays as the input was corrected for it"
+    out_of_view: float = 0.0
 
     @property
     def corrected_poses(self) -> np.ndarray | None:
@@ -76,7 +79,7 @@ class Movement:
         if self.source is None and self.is_harmful:
             return (
                 f"there is motion between the frames. Against the first frames, the body has moved in {self.account()}"
-                ". That distorts curves, and a kernel carries it into all frames; correct it with --motion estimate"
+                f". That distorts curves, and a kernel carries it into all frames. {self.remedy}"
             )
         if self.remaining is None or not self.remaining.is_harmful:
             return None
@@ -84,6 +87,13 @@ class Movement:
         if _fit_better_inverted(self, self.remaining):
             advice = "Their inverses fit: a pose must lead from the image to the frame, not back"
         return f"motion remains after the given poses are undone: {self.remaining.account()}. {advice}"
+
+    @property
+    def remedy(self) -> str:
+        """Why motion that was found was not corrected."""
+        if self.unit == "mm":
+            return "It is corrected unless --motion is none"
+        return "Correcting it needs the voxel size: give voxel_size, or give as_operator a grid"
 
     def account(self) -> str:
         """The frames that moved by the `limit` or more, and how far."""
@@ -107,9 +117,10 @@ class Movement:
         """What was corrected, and which pose the image has."""
         at_rest = ~has_moved(self.poses)
         pose = f"the pose of {frames_in_words(at_rest)}" if at_rest.any() else "the pose that they start from"
+        unseen = f"Up to {self.out_of_view:.1%} of the body left the field of view, and is NaN in those frames. "
         return (
             f"Rigid motion between frames is corrected with {self.source} poses, and the image has {pose}. "
-            f"Attenuation {self.attenuation}"
+            f"{unseen if self.out_of_view >= 0.0005 else ''}Attenuation {self.attenuation}"
         )
 
 
@@ -123,7 +134,7 @@ def find_movement(frames: np.ndarray, grid: Grid | None, asked: Any = None, refe
     grid
         Their voxels, if that is known.
     asked
-        None to look only, "estimate", or the poses (n_frames, 4, 4).
+        None to look only, "auto", "estimate", or the poses (n_frames, 4, 4).
     reference
         The frame whose pose the image is to have. By default that of the first frames, or the given poses' identity.
     """
@@ -131,7 +142,7 @@ def find_movement(frames: np.ndarray, grid: Grid | None, asked: Any = None, refe
         found = replace(_at_rest(frames, grid)[0], poses=asked, is_measured=np.ones(len(asked), bool))
         return replace(_seen_from(found, reference), source="given")
     found = _measured(frames, grid)
-    if asked is None:
+    if asked is None or (asked == AUTO and (grid is None or not has_moved(found.poses).any())):
         if problem := found.problem:
             warn(problem)
         return found
@@ -152,36 +163,29 @@ def with_remaining(movement: Movement, aligned: np.ndarray, grid: Grid) -> Movem
     return movement
 
 
-def warn_of_lost_voxels(is_lost: np.ndarray, aligned: np.ndarray) -> None:
-    """Say if the poses took a part of the body out of view. Both arrays have shape (*image_shape, n_frames)."""
-    if not is_lost.any():
-        return
+def share_out_of_view(is_lost: np.ndarray, aligned: np.ndarray) -> float:
+    """The largest share of the body that a frame did not see. Both arrays have shape (*image_shape, n_frames)."""
     body = robust_mask(aligned)
-    if not body.any():
-        return
+    if not (is_lost.any() and body.any()):
+        return 0.0
     # The mask reaches a little into the air.
     activity = aligned[body].mean(1)
-    shares = is_lost[body][activity >= _DIMMEST_TISSUE * activity.mean()].sum(0) / len(activity)
-    if shares.max() >= _LEAST_SHARE_OUT_OF_VIEW:
-        warn(
-            f"motion took up to {shares.max():.1%} of the body out of the field of view in "
-            f"{frames_in_words(shares > 0)}. Those voxels are 0 there, so keep regions away from that edge"
-        )
+    return float(is_lost[body][activity >= _DIMMEST_TISSUE * activity.mean()].sum(0).max() / len(activity))
 
 
 def check_motion(asked: Any, reference: int | None, grid: Grid | None, n_frames: int) -> None:
     """Refuse, before any long work, what `find_movement` could not correct."""
     if asked is None:
         if reference is not None:
-            warn("motion_reference has no effect without motion")
+            warn("motion_reference has no effect, since motion is none")
         return
-    if grid is None:
+    if grid is None and not (isinstance(asked, str) and asked == AUTO):
         raise InputError(
             "poses are in mm, but the projector has no grid to tell its voxel size; give as_operator a grid"
         )
     if reference is not None and reference >= n_frames:
         raise InputError(f"motion_reference is {reference}, but the frames are numbered from 0 to {n_frames - 1}")
-    if isinstance(asked, np.ndarray):
+    if isinstance(asked, np.ndarray) and grid is not None:
         _check_stays_in_image(asked if reference is None else asked @ np.linalg.inv(asked[reference]), grid)
 
 

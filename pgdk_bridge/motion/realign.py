@@ -44,8 +44,8 @@ def realigned(frames: np.ndarray, grid: Grid, poses: np.ndarray) -> np.ndarray:
 
 
 def out_of_view(field: np.ndarray, grid: Grid, poses: np.ndarray) -> np.ndarray:
-    """The voxels, of shape (*field.shape, n_frames), that a frame's pose took out of the scanner's `field` of view."""
-    is_lost = np.zeros((*field.shape, len(poses)), bool)
+    """The voxels, of shape (*field.shape, n_frames), that lie outside the scanner's `field` of view in a frame."""
+    is_lost = np.repeat(~field[..., None], len(poses), -1)
     for frame in np.flatnonzero(has_moved(poses)):
         seen = ndimage.affine_transform(field.squeeze(), _to_frame(grid, poses[frame]), order=0, mode="grid-constant")
         is_lost[..., frame] = ~seen.reshape(field.shape)

@@ -96,8 +96,7 @@ def _scores(repeat: Repeat, share: float, checkpoint: Checkpoint, workers: Worke
     parts = []
     for frames in _batches(unseen, repeat.budget.batch_bytes(unseen)):
         flat = seen_model.for_frames(frames).flat_start
-        image = made.image.take(frames, -1)
-        osem = made.noisy.take(frames, -1)
+        image, osem = (np.nan_to_num(each.take(frames, -1)) for each in (made.image, made.noisy))  # out of view
         with unseen.place.active():
             counts = HeldOutCounts(unseen_model.for_frames(frames), flat, rng)
             parts.append(_scores_of_frames(counts, image, osem, flat, seen))

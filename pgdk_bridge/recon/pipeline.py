@@ -59,7 +59,8 @@ class FrameSource(ABC):
 class Outcome:
     """What the steps have made so far. `image` and `noisy` are activity on the host, (*image_shape, n_frames).
 
-    `record` goes to run.yaml, with the seconds that each step took.
+    In the end they are NaN where motion took a voxel out of a frame's view. `record` goes to run.yaml, with the seconds
+    that each step took.
     """
 
     image: np.ndarray
@@ -82,8 +83,8 @@ def run_pipeline(
 ) -> Outcome:
     """Take the steps that `recipe` asks for, and add them to `record`.
 
-    The recipe holds its mask, kernel, guide and poses themselves, not the names of their files. `self_check` looks for
-    motion and tests the result against the noisy frames, and warns of either. It does not change the image.
+    The recipe holds its mask, kernel, guide and poses themselves, not the names of their files. `self_check` warns of
+    motion that is not corrected, and tests the result against the noisy frames. It does not change the image.
     """
     settings, conditions = recipe.settings, recipe.conditions
     alignment = Alignment(noisy, None)
@@ -98,7 +99,7 @@ def run_pipeline(
     if alignment.movement is not None:
         record |= alignment.movement.record()
     if recipe.method.build_kernel is None:
-        noisy = alignment.as_seen(noisy)
+        noisy = alignment.with_gaps(alignment.as_seen(noisy))
         return Outcome(noisy, noisy, record, movement=alignment.movement)
 
     guide = None
@@ -135,6 +136,7 @@ def run_pipeline(
         filter_step(made, measured, air, is_reconstructed=source.reconstructs)
     if self_check:
         check_step(made, measured, conditions, source.noisy_name)
+    made.image, made.noisy = alignment.with_gaps(made.image), alignment.with_gaps(made.noisy)
     return made
 
 

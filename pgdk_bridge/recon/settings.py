@@ -44,11 +44,12 @@ class Settings(Options):
     seed: int | None = option("Seed of every random choice. Default: 0.", "N", ge=0)
     kernel: Path | Any = option("Use this saved kernel instead of building one.", "K.npz")
     motion: Path | Any = option(
-        "Correct rigid motion between frames: estimate, or a file of poses. Default: none, which only warns of it.",
-        "estimate|FILE",
+        "Rigid motion between frames. auto (default) corrects what it finds, estimate also saves a still subject's "
+        "poses, and none only warns. Or a file of poses.",
+        "auto|estimate|none|FILE",
     )
     motion_reference: int | None = option(
-        "With --motion, the frame whose pose the image has, and a mu map must have. Default: the first frames.",
+        "The frame whose pose a moving subject's image has, and a mu map must have. Default: the first frames.",
         "FRAME",
         ge=0,
     )

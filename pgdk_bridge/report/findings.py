@@ -139,7 +139,7 @@ def _roughness(volumes: np.ndarray, body: np.ndarray) -> np.ndarray:
 def _values(run: Run) -> Finding:
     image = to_numpy(run.result.image)
     is_faulty = ~np.isfinite(image)
-    if run.counts is None:  # a denoising leaves the input's missing values as they are
+    if run.counts is None or run.result.motion is not None:  # the input's missing values, and what left the view
         is_faulty &= np.isfinite(to_numpy(run.result.noisy))
     if is_faulty.any():
         text = f"{np.count_nonzero(is_faulty):,} values are NaN or infinite. This page draws them as 0."

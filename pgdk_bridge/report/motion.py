@@ -16,9 +16,11 @@ def motion_verdict(movement: Movement) -> tuple[bool | None, str]:
     if not movement.is_measured.any():
         return None, "The frames are too few, too small or too noisy to measure movement."
     if movement.source is None and movement.is_harmful:
-        return False, f"The body has moved in {movement.account()}. Correct it with --motion estimate."
+        return False, f"The body has moved in {movement.account()}. {movement.remedy}."
     if movement.is_harmful:
         return True, f"The body moved in {movement.account()}. {movement.correction()}."
+    if movement.source is not None and movement.distances.any():
+        return True, f"The body moved by up to {movement.distances.max():.1f} mm. {movement.correction()}."
     measured = f"{movement.is_measured.sum()} of {len(movement.poses)} frames could be registered by themselves"
     return True, f"No movement of {movement.limit:.2g} {movement.unit} or more was found; {measured}."
 

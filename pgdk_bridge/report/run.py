@@ -9,6 +9,7 @@ from scipy import ndimage
 from scipy.cluster.vq import kmeans2, vq
 
 from ..core.acquisition import Acquisition
+from ..core.arrays import to_numpy
 from ..core.frames import Frames
 from ..kernels.mask import box_around
 from ..recon.methods import METHODS
@@ -61,9 +62,11 @@ class Run:
     @cached_property
     def regions(self) -> dict[str, np.ndarray]:
         """From both images: the noisy one alone would cluster its noise, and the result would hide merged tissues."""
-        return similar_regions(
-            _SHARE_OF_NOISY * self.noisy + (1 - _SHARE_OF_NOISY) * self.image, self.body, self.frames.duration
-        )
+        mixed = _SHARE_OF_NOISY * self.noisy + (1 - _SHARE_OF_NOISY) * self.image
+        # A voxel that left the view would put a dip in its region's curve.
+        has_gap = np.isnan(to_numpy(self.result.noisy)).reshape(mixed.shape).any(-1)
+        whole = self.body & ~has_gap
+        return similar_regions(mixed, whole if whole.any() else self.body, self.frames.duration)
 
     @cached_property
     def curves(self) -> dict[str, dict[str, np.ndarray]]:

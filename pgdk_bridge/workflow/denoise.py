@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError, noting_warnings
+from ..core.errors import InputError, noting_warnings, warn
 from ..core.files import PathName
 from ..core.grid import Grid
 from ..core.options import check_names
 from ..core.threads import limited_threads
 from ..core.version import VERSION
 from ..io.image import DynamicImage, without_replicates
+from ..io.images.clipping import find_clipping
 from ..kernels.features import checked_frames, grid_for, place_of
+from ..motion.movement import AUTO
 from ..recon.execution.resources import Resources
 from ..recon.pipeline import run_pipeline
 from ..recon.recipe import DENOISING_OPTIONS, Recipe, denoising_recipe
@@ -36,8 +38,8 @@ def denoise(
     """Denoise reconstructed frames y, as `pgdk denoise` does.
 
     The itePGDK kernel K is learnt from y. K y tells a filter in space and time where the signal of y is, and what
-    the result has lost of y is given back. Voxels that are not finite, and stray hot ones, take no part and stay as
-    they are.
+    the result has lost of y is given back. Rigid motion between the frames is undone first. Voxels that are not
+    finite, and stray hot ones, take no part and stay as they are.
 
     Parameters
     ----------
@@ -71,12 +73,16 @@ def denoise(
         _check_options(options, values.shape[-1], grid)
         asked_for = denoising_recipe(source.data.shape[:3], grid, source.frames, options)
         recipe = with_inputs_read(asked_for, values.shape[-1])
+        if clipping := find_clipping(source):
+            warn(clipping.finding)
         noisy, unusable = usable_frames(source.data)
         if recipe.guide is not None:
             recipe = recipe.replacing(guide=np.where(unusable, np.float32(np.nan), recipe.guide))
         made = run_pipeline(noisy, ImageSource(recipe, unusable, checkpoint), recipe, {})
 
     assert made.kernel is not None
+    if clipping:
+        made.image = clipping.kept_in(made.image, made.noisy)
     is_left = ~np.isfinite(source.data) | unusable[..., None]
     if is_left.any():
         made.image, made.noisy = (np.where(is_left, source.data, frames) for frames in (made.image, made.noisy))
@@ -91,7 +97,7 @@ def denoise(
         grid=grid,
         settings=settings,
         record=made.record | {"warnings": noted},
-        sidecar=_sidecar(source, settings) | made.sidecar,
+        sidecar=_sidecar(source, settings) | made.sidecar | (clipping.sidecar if clipping else {}),
         agreement=made.agreement,
         guide=made.guide,
         movement=made.movement,
@@ -116,7 +122,7 @@ def _check_options(options: Mapping[str, Any], n_frames: int, grid: Grid | None)
             "give an MR or CT image with --guide"
         )
     for name in ("motion", "guide_transform"):
-        if grid is None and str(options.get(name)).lower() != "none":
+        if grid is None and str(options.get(name)).lower() not in ("none", AUTO):
             raise InputError(f"{name} is in mm, so it needs voxel_size")
 
 
@@ -125,10 +131,9 @@ def _settings(of_kernel: Mapping[str, Any], recipe: Recipe, asked_for: Recipe) -
     settings = {name: value for name, value in of_kernel.items() if name != "mask_voxels"}
     settings |= {name: recipe.as_dict()[name] for name in ("temporal", "follow_voxel_size")}
     given = {"mask": asked_for.mask}
-    if recipe.settings.motion is not None:
-        given["motion"] = asked_for.settings.motion
-        if recipe.settings.motion_reference is not None:
-            settings["motion_reference"] = recipe.settings.motion_reference
+    given["motion"] = AUTO if asked_for.settings.motion is None else asked_for.settings.motion
+    if recipe.settings.motion_reference is not None:
+        settings["motion_reference"] = recipe.settings.motion_reference
     if recipe.guide_transform is not None:
         settings["guide_transform"] = recipe.guide_transform.tolist()
     return settings | {

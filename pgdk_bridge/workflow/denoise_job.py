@@ -36,7 +36,7 @@ def denoise_files(
     images = input_files([path for path in paths if not path.is_dir() or is_nifti_folder(path)])
     inputs = (*images, *named_inputs(settings).values())
     with locked(output), locked(kernel_file or output):
-        has_poses = settings.get("motion") not in (None, NO_CORRECTION)
+        has_poses = settings.get("motion") != NO_CORRECTION
         check_outputs(output, overwrite=overwrite, inputs=inputs, has_poses=has_poses)
         if kernel_file is not None:
             check_replaceable([kernel_file], overwrite=overwrite, inputs=inputs)

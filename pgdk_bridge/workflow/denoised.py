@@ -15,6 +15,7 @@ from ..core.files import PathName, staged
 from ..core.frames import Frames
 from ..core.grid import Grid
 from ..core.outputs import check_replaceable, is_among, locked
+from ..core.rigid import has_moved
 from ..core.version import VERSION
 from ..io.image import DynamicImage, write_nifti
 from ..io.outputs import check_image_output
@@ -25,7 +26,7 @@ from ..kernels.agreement import Agreement
 from ..kernels.guide import Guide
 from ..kernels.kernel import Kernel
 from ..motion.movement import Movement
-from .reporting import write_report
+from .reporting import sidecar_without_kernel, write_report
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,7 +36,7 @@ class Denoised:
     Attributes
     ----------
     image
-        The denoised frames, in the shape and the unit of the input.
+        The denoised frames, in the shape and the unit of the input. NaN marks what motion took out of a frame's view.
     noisy
         The input frames, realigned if motion was corrected.
     kernel
@@ -85,7 +86,9 @@ class Denoised:
         return f"Denoised({tuple(self.image.shape)})"
 
     def save(self, path: PathName, *, overwrite: bool = False) -> None:
-        """Write the files of `pgdk denoise`: the image, its sidecar, its report, and the poses that were corrected.
+        """Write the files of `pgdk denoise`: the image, its sidecar and its report.
+
+        If motion was corrected, so are the poses and the realigned input.
 
         Parameters
         ----------
@@ -104,38 +107,51 @@ def save_denoised(result: Denoised, path: Path, *, overwrite: bool, input_name: 
         check_outputs(path, overwrite=overwrite, inputs=result.inputs, has_poses=result.motion is not None)
         if result.grid is None:
             warn("the voxel size is not known, so the image is saved with 1 mm voxels; give denoise a voxel_size")
-        outdated = [report.name]
-        if _has_own_poses(path) and not is_among(poses, result.inputs):
-            outdated.append(poses.name)
+        outdated = [file.name for file in _written_beside(path) if not is_among(file, result.inputs)]
         with staged(path.parent, replaces=outdated) as stage:
             versions = {"pgdk-bridge": VERSION, "python": platform.python_version()}
             study = {"input": input_name, **result.settings, "versions": versions}
             sidecar = write_report(stage / report.name, result, study)
-            data = to_numpy(result.image).reshape(result.source.data.shape)
-            write_nifti(stage / path.name, replace(result.source, data=data, sidecar=sidecar))
-            if is_among(poses, result.inputs):
+
+            def write(name: str, frames: Array, sidecar: dict[str, Any]) -> None:
+                data = to_numpy(frames).reshape(result.source.data.shape)
+                write_nifti(stage / name, replace(result.source, data=data, sidecar=sidecar))
+
+            write(path.name, result.image, sidecar)
+            if result.movement is None or result.motion is None:
                 return
-            if result.movement is not None and result.motion is not None:
+            if not is_among(poses, result.inputs):
                 write_poses(stage / poses.name, result.motion, result.frames, result.movement.distances)
+            if has_moved(result.motion).any():
+                of_input = sidecar_without_kernel(sidecar, result.source.acquisition)
+                write(realigned_path(path).name, result.noisy, of_input)
 
 
-def _has_own_poses(image: Path) -> bool:
-    """Whether the run that made this earlier image wrote the poses beside it. Those that it read are the user's."""
+def _written_beside(image: Path) -> list[Path]:
+    """The files that the run which made this earlier image wrote beside it. Those that it read are the user's."""
+    files = [report_path(image)]
     try:
         earlier = Acquisition.from_bids(read_json(sidecar_path(image)))
     except InputError:
-        return False
-    return earlier.motion_correction is not None and motion_path(image).name not in str(earlier.denoising)
+        return files
+    if earlier.motion_correction is not None:
+        files += _files_of_motion(image)
+    return [file for file in files if file.name not in str(earlier.denoising)]
+
+
+def _files_of_motion(image: Path) -> list[Path]:
+    return [motion_path(image), realigned_path(image), sidecar_path(realigned_path(image))]
 
 
 def check_outputs(path: Path, *, overwrite: bool, inputs: Sequence[Path], has_poses: bool) -> None:
     """Refuse to save as `path` if that would replace anything but an earlier result of that name."""
     check_image_output(path, overwrite=overwrite, inputs=inputs)
     beside = [report_path(path)]
-    if has_poses and not is_among(motion_path(path), inputs):
-        beside.append(motion_path(path))
+    if has_poses:
+        poses, *realigned = _files_of_motion(path)
+        beside += realigned if is_among(poses, inputs) else [poses, *realigned]
     earlier = [file.name for file in beside] if path.exists() else []
-    check_replaceable(beside, overwrite=overwrite, written_before=earlier)
+    check_replaceable(beside, overwrite=overwrite, inputs=inputs, written_before=earlier)
 
 
 def report_path(image: Path) -> Path:
@@ -146,3 +162,9 @@ def report_path(image: Path) -> Path:
 def motion_path(image: Path) -> Path:
     """denoised.nii.gz has its poses in denoised_motion.tsv."""
     return image.with_name(f"{sidecar_path(image).stem}_motion.tsv")
+
+
+def realigned_path(image: Path) -> Path:
+    """denoised.nii.gz has its input, brought into one pose, in denoised_realigned.nii.gz."""
+    stem = sidecar_path(image).stem
+    return image.with_name(f"{stem}_realigned{image.name.removeprefix(stem)}")

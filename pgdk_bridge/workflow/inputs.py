@@ -12,13 +12,13 @@ from ..io.images.regions import read_mask
 from ..io.tables.poses import read_poses
 from ..kernels.kernel import Kernel
 from ..kernels.mask import MASK_RULES, checked_mask
-from ..motion.movement import ESTIMATE, check_motion
+from ..motion.movement import AUTO, ESTIMATE, check_motion
 from ..recon.conditions import Conditions
 from ..recon.recipe import Recipe, method_that_built
 from .guide import read_guide
 
 NO_CORRECTION = "none"
-MOTION_WORDS = (ESTIMATE, NO_CORRECTION)
+MOTION_WORDS = (AUTO, ESTIMATE, NO_CORRECTION)
 
 
 def with_inputs_read(recipe: Recipe, n_frames: int, load_options: Mapping[str, Any] | None = None) -> Recipe:
@@ -53,13 +53,13 @@ def _kernel_from(kernel: Any) -> Kernel:
 
 
 def _motion_from(given: Any, reference: int | None, grid: Grid | None, n_frames: int, frames: Frames | None) -> Any:
-    """None, "estimate", or the poses (n_frames, 4, 4) of a file or an array, checked against the image."""
-    asked = given
+    """None for no correction, "auto", "estimate", or the poses (n_frames, 4, 4), checked against the image."""
+    asked = given = AUTO if given is None else given
     if isinstance(given, str) and given in MOTION_WORDS:
-        asked = ESTIMATE if given == ESTIMATE else None
+        asked = None if given == NO_CORRECTION else given
     elif isinstance(given, str) and given.isalpha() and not Path(given).exists():
-        raise InputError(f"motion is {given[:80]!r}, but it must be {ESTIMATE!r}, {NO_CORRECTION!r} or a file of poses")
-    elif given is not None and grid is not None:
+        raise InputError(f"motion is {given[:80]!r}, but it must be {', '.join(map(repr, MOTION_WORDS))} or a file")
+    elif grid is not None:
         asked = read_poses(given, n_frames, frames, middle_of(grid))
     check_motion(asked, reference, grid, n_frames)
     return asked

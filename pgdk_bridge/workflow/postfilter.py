@@ -73,7 +73,7 @@ def check_agreement(
     image : array of shape (*image_shape, n_frames), or image from `load`
         The denoised frames, by any method.
     noisy : array of the same shape, or image from `load`
-        The frames before denoising, in the same unit.
+        The frames before denoising, in the same unit and pose. Voxels with NaN in either image are not tested.
     voxel_size, mask, resolution : optional
         As for `postfilter`.
 
@@ -82,7 +82,7 @@ def check_agreement(
     Agreement
         Its list `significant` is empty if the two agree.
     """
-    made, measured, conditions = _checked(image, noisy, voxel_size, mask, resolution)
+    made, measured, conditions = _checked(image, noisy, voxel_size, mask, resolution, may_be_missing=True)
     check_step(made, measured, conditions, _NOISY_NAME)
     if made.agreement is None:
         raise InputError(
@@ -93,15 +93,20 @@ def check_agreement(
 
 
 def _checked(
-    image: Any, noisy: Any, voxel_size: Any, mask: Any, resolution: float | None
+    image: Any, noisy: Any, voxel_size: Any, mask: Any, resolution: float | None, *, may_be_missing: bool = False
 ) -> tuple[Outcome, Measured, Conditions]:
     """The arguments as the pipeline's steps take them."""
-    values = checked_frames("image", image, None, is_dynamic=True)
-    noisy_values = checked_frames("noisy", noisy, None, is_dynamic=True)
+    values = checked_frames("image", image, None, is_dynamic=True, may_be_missing=may_be_missing)
+    noisy_values = checked_frames("noisy", noisy, None, is_dynamic=True, may_be_missing=may_be_missing)
     shape = values.shape[:-1]
     if not same_grid(noisy_values.shape, values.shape):
         raise InputError(f"noisy must have the image's shape {values.shape}, found {noisy_values.shape}")
     noisy_values = noisy_values.reshape(values.shape)
+    is_whole = np.isfinite(values + noisy_values).all(-1, keepdims=True)
+    if not is_whole.any():
+        raise InputError("image and noisy must be finite in all frames of some voxels, but every voxel has a NaN")
+    if not is_whole.all():
+        values, noisy_values = (np.where(is_whole, each, np.float32(0)) for each in (values, noisy_values))
     grid = grid_for(noisy, grid_for(image, voxel_size, shape), shape)
     if grid is None and resolution is not None:
         raise InputError("resolution is in mm, so it needs voxel_size")

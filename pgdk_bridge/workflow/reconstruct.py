@@ -77,15 +77,17 @@ def reconstruct(
         `guide` is an MR or CT image: a file, a loaded image, or an array on the scan's grid. `guide_transform` moves it
         onto the PET: x, y, z in mm and optionally three angles in degrees, or a rigid matrix of shape (4, 4).
         `guide_registered` uses it in full without testing how it lies.
-        `motion` corrects rigid motion between frames: "estimate", a file of poses, or an array like `Result.motion`.
-        `motion_reference` is the frame whose pose the image then has.
+        Rigid motion between frames is found and corrected. `motion` may be "none", "estimate" (which gives poses for a
+        still subject too), a file of poses, or an array like `Result.motion`. `motion_reference` is the frame whose
+        pose the image has.
         `replicates=N` repeats the whole job on N resampled scans, for `Result.replicates`. `hold_out=SHARE` repeats it
         without that share of the counts, and records how well they are predicted; with replicates it defaults to 0.2.
 
     Returns
     -------
     Result
-        Its `image` is activity, of shape (*image_shape, n_frames), in the array library of the scan's counts.
+        Its `image` is activity, of shape (*image_shape, n_frames), in the array library of the scan's counts. It is
+        NaN where motion took a voxel out of a frame's view.
     """
     if not isinstance(scan, Scan):
         raise InputError(f"reconstruct takes a SinogramScan, a ListModeScan or load(path), found {type(scan).__name__}")
@@ -120,7 +122,7 @@ def reconstruct(
             replicates = measure_uncertainty(
                 placed.scan, recipe, made, wanted, budget=budget, checkpoint=kept, workers=workers
             )
-        _check_mu_map(scan, made.noisy)
+        _check_mu_map(scan, np.nan_to_num(made.noisy))
     scatter_record = {} if scan.scatter is None else scan.scatter.record(scan.frames)
     of_run = {
         "resolution_model": _resolution_model(recipe.conditions.psf, scan),

@@ -4,7 +4,7 @@ import json
 import platform
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.acquisition import Acquisition
 from ..core.arrays import Array, to_numpy
 from ..core.bids_keys import timing_keys
 from ..core.errors import warn
@@ -30,9 +31,10 @@ from ..kernels.kernel import Kernel
 from ..motion.movement import Movement
 from ..operators.providers import candidates
 from ..operators.providers.interface import Unavailable
+from ..recon.methods import METHODS
 from ..recon.replicates import standard_deviation
 from .provenance import input_files, named_files
-from .reporting import write_report
+from .reporting import sidecar_without_kernel, write_report
 from .result_folder import (
     FRAMES_FILE,
     GUIDE_FILE,
@@ -62,9 +64,10 @@ class Result:
     Attributes
     ----------
     image
-        The frames by the chosen method: activity, of shape (*image_shape, n_frames).
+        The frames by the chosen method: activity, of shape (*image_shape, n_frames). NaN marks what motion took out
+        of a frame's view.
     osem
-        The same frames by OSEM, to compare with.
+        The same frames by OSEM, in the same pose, to compare with.
     kernel
         The kernel; None for the method "osem".
     frames
@@ -115,7 +118,7 @@ class Result:
 
     @property
     def motion(self) -> np.ndarray | None:
-        """The poses that were corrected, of shape (n_frames, 4, 4); None if motion was not corrected.
+        """The poses that were corrected, of shape (n_frames, 4, 4); None if no motion was corrected.
 
         Each matrix takes a point of `image` and `osem` to where it was in that frame, in the mm of `grid.affine`.
         """
@@ -191,7 +194,8 @@ def _write_images(result: Result, sidecar: dict[str, Any], stage: Path, grid: Gr
         write_nifti(stage / SPREAD_FILES[0], DynamicImage(spread, grid.affine, result.frames, facts))
     image = DynamicImage(volumes(result.image), grid.affine, result.frames, sidecar)
     write_nifti(stage / "pet.nii.gz", image)
-    write_volume(stage / "osem.nii.gz", volumes(result.osem), grid.affine)
+    of_osem = sidecar_without_kernel(sidecar, Acquisition(recon_method=METHODS["osem"].TITLE))
+    write_nifti(stage / "osem.nii.gz", replace(image, data=volumes(result.osem), sidecar=of_osem))
     return image
 
 

@@ -11,9 +11,10 @@ from ..core.outputs import check_replaceable, is_among
 from ..io.outputs import check_sidecar_is_free
 from ..io.yaml_file import read_yaml
 from ..recon.methods import DEFAULT_METHOD, METHODS
+from .inputs import NO_CORRECTION
 from .uncertainty import UncertaintyOptions
 
-RESULT_FILES = ("pet.nii.gz", "pet.json", "osem.nii.gz", "kernel.npz", "report.html", "run.yaml")
+RESULT_FILES = ("pet.nii.gz", "pet.json", "osem.nii.gz", "osem.json", "kernel.npz", "report.html", "run.yaml")
 KERNEL_FILE = "kernel.npz"
 MASK_FILE = "run-mask.nii.gz"
 GUIDE_FILE = "run-guide.nii.gz"
@@ -41,7 +42,7 @@ def files_of_run(settings: Mapping[str, Any]) -> list[str]:
         names += [*SPREAD_FILES, *map(replicate_file, range(uncertainty.replicates))]
     if uncertainty.held_out_share:
         names.append(HELD_OUT_FILE)
-    if str(settings.get("motion")).lower() != "none":
+    if str(settings.get("motion")) != NO_CORRECTION:
         names.append(MOTION_FILE)
     return names
 

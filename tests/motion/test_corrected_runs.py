@@ -11,7 +11,7 @@ from moving_head import FRAMES, MOVED, PLANE, STILL, archive, counted, head, pos
 
 import pgdk_bridge as pb
 from pgdk_bridge.corrections.mu_map import MuMap
-from pgdk_bridge.io.image import DynamicImage
+from pgdk_bridge.io.image import DynamicImage, write_nifti
 from pgdk_bridge.io.stored.archive import scan_from_arrays
 from pgdk_bridge.report.findings import findings
 from pgdk_bridge.report.run import Run
@@ -24,7 +24,8 @@ TRUTH = head(PLANE, STILL)
 
 
 def late_error_db(image):
-    return 10 * np.log10(np.square(image - TRUTH)[..., 6:].sum() / np.square(TRUTH[..., 6:]).sum())
+    """Only air leaves the view in these scans, so a NaN counts as 0."""
+    return 10 * np.log10(np.square(np.nan_to_num(image) - TRUTH)[..., 6:].sum() / np.square(TRUTH[..., 6:]).sum())
 
 
 def motion_finding(result):
@@ -48,7 +49,7 @@ def at_rest(still):
 
 @pytest.fixture(scope="module")
 def corrected(moved):
-    return pb.reconstruct(moved, motion="estimate", **QUICK, **SMALL_KERNEL)
+    return pb.reconstruct(moved, **QUICK, **SMALL_KERNEL)
 
 
 @pytest.fixture
@@ -61,17 +62,20 @@ def test_a_corrected_scan_is_as_good_as_a_still_one(moved, at_rest, corrected):
     assert late_error_db(corrected.image) < late_error_db(at_rest.image) + 1
     assert late_error_db(corrected.osem) < late_error_db(at_rest.osem) + 1
     assert motion_finding(corrected).ok and "frames 0 to 5" in corrected.sidecar["MotionCorrection"]
+    assert not corrected.record["warnings"] and not pb.check_agreement(corrected.image, corrected.osem).significant
     with pytest.warns(pb.InputWarning):
-        spoilt = pb.reconstruct(moved, **QUICK, **SMALL_KERNEL)
+        spoilt = pb.reconstruct(moved, motion="none", **QUICK, **SMALL_KERNEL)
     assert late_error_db(spoilt.image) > late_error_db(at_rest.image) + 5
     assert spoilt.motion is None and motion_finding(spoilt).ok is False
     assert "motion" in spoilt.record["warnings"][0] and "frames 6 to 8" in spoilt.record["warnings"][0]
 
 
 def test_correcting_a_still_scan_changes_nothing(still, at_rest):
-    result = pb.reconstruct(still, motion="estimate", **QUICK, **SMALL_KERNEL)
-    np.testing.assert_array_equal(result.image, at_rest.image)
-    np.testing.assert_array_equal(result.motion, STILL)
+    for motion, poses in (("estimate", STILL), ("none", None)):
+        result = pb.reconstruct(still, motion=motion, **QUICK, **SMALL_KERNEL)
+        np.testing.assert_array_equal(result.image, at_rest.image)
+        np.testing.assert_array_equal(result.motion, poses)
+    assert "MotionCorrection" not in at_rest.sidecar
     assert at_rest.motion is None and motion_finding(at_rest).ok
 
 
@@ -94,7 +98,7 @@ def test_list_mode_with_a_saved_kernel(at_rest):
     events = pb.ListModeScan(P, FRAMES.mid[frame], FRAMES, sensitivity=sensitivity)
     options = {"kernel": at_rest.kernel, "motion": MOVED, "psf": 1.5, "subsets": 1, "iterations": 4}
     expected = pb.reconstruct(scan_from_arrays(arrays), **options).image
-    np.testing.assert_allclose(pb.reconstruct(events, **options).image, expected, atol=1e-3 * expected.max())
+    np.testing.assert_allclose(pb.reconstruct(events, **options).image, expected, atol=1e-3 * np.nanmax(expected))
 
 
 def test_workers_checkpoints_replicates_and_held_out_counts(moved, corrected, tmp_path):
@@ -141,9 +145,15 @@ def test_the_result_folder_repeats_and_its_poses_can_be_given_back(pgdk, correct
 
     def gives_the_image(*arguments):
         assert pgdk("reconstruct", *arguments).code == 0
-        return np.allclose(nib.load(folder / "pet.nii.gz").get_fdata(), corrected.image, atol=1e-4 * TRUTH.max())
+        image = nib.load(folder / "pet.nii.gz").get_fdata()
+        return np.allclose(image, corrected.image, atol=1e-4 * TRUTH.max(), equal_nan=True)
 
-    assert gives_the_image(tmp_path / "scan.npz", *flags, "--motion", "estimate")
+    assert gives_the_image(tmp_path / "scan.npz", *flags)
+    osem = pb.load(folder / "osem.nii.gz")
+    assert (
+        osem.frames.end[-1] == 1080 and osem.acquisition.recon_method == "OSEM" and osem.acquisition.motion_correction
+    )
+    assert late_error_db(osem.data) == pytest.approx(late_error_db(corrected.osem), abs=0.01)
     table = (folder / "motion.tsv").read_text("utf-8")
     assert gives_the_image(tmp_path / "scan.npz", *flags, "--motion", folder / "motion.tsv")
     assert gives_the_image(folder / "run.yaml", "-o", folder, "--overwrite")
@@ -157,35 +167,60 @@ def test_an_array_of_poses_is_saved_as_the_table(moved, tmp_path):
     assert 'id="motion"' in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_denoise_warns_and_realigns(pgdk, tmp_path, no_report):
+def test_denoise_realigns_unless_it_is_told_not_to(pgdk, tmp_path, no_report):
     frames = counted(head(PLANE, MOVED))
     frames[:3, :3] = np.nan
     nib.save(nib.Nifti1Image(frames, PLANE.affine), tmp_path / "pet.nii")
     with pytest.warns(pb.InputWarning) as caught:
-        denoise(DynamicImage(frames, PLANE.affine), **SMALL_KERNEL)
+        denoise(DynamicImage(frames, PLANE.affine), motion="none", **SMALL_KERNEL)
     assert "motion" in str(caught[0].message)
+    with pytest.warns(pb.InputWarning) as caught:
+        assert denoise(frames, **SMALL_KERNEL).motion is None
+    assert "give voxel_size" in str(caught[0].message)
 
-    flags = ["--rounds", 2, "--neighbours", 20, "-o", tmp_path / "out.nii", "--overwrite", "--motion"]
+    flags = ["--rounds", 2, "--neighbours", 20, "-o", tmp_path / "out.nii", "--overwrite"]
     expected = denoise(DynamicImage(counted(TRUTH), PLANE.affine), **SMALL_KERNEL).image
     # Realigning interpolates, which leaves an error even without noise.
     interpolated = denoise(DynamicImage(head(PLANE, MOVED), PLANE.affine), motion="estimate", temporal=False).noisy
     least_error = 10 * np.log10(sum(10 ** (late_error_db(image) / 10) for image in (expected, interpolated)))
-    for motion in ("estimate", tmp_path / "out_motion.tsv"):
-        assert pgdk("denoise", tmp_path / "pet.nii", *flags, motion).code == 0
+    for motion in ([], ["--motion", tmp_path / "out_motion.tsv"]):
+        assert pgdk("denoise", tmp_path / "pet.nii", *flags, *motion).code == 0
         image = nib.load(tmp_path / "out.nii").get_fdata()
-        assert np.array_equal(np.isnan(image), np.isnan(frames))
-        assert late_error_db(np.nan_to_num(image)) < least_error + 0.5
+        assert np.isnan(image[:3, :3]).all() and np.isfinite(image[TRUTH > 0.01]).all()
+        assert late_error_db(image) < least_error + 0.5
     assert "given" in json.loads((tmp_path / "out.json").read_text("utf-8"))["MotionCorrection"]
 
 
-def test_what_left_the_field_of_view_is_zero_and_named():
+def test_the_realigned_frames_are_saved_and_go_with_their_image(pgdk, tmp_path, no_report):
+    def run(poses):
+        frames = counted(head(PLANE, poses), 200)
+        write_nifti(tmp_path / "pet.nii", DynamicImage(frames, PLANE.affine, FRAMES, {"Units": "Bq/mL"}))
+        assert pgdk("denoise", tmp_path / "pet.nii", "--rounds", 1, "-o", tmp_path / "out.nii", "--overwrite").code == 0
+        return frames
+
+    frames = run(MOVED)
+    aligned = pb.load(tmp_path / "out_realigned.nii")
+    np.testing.assert_array_equal(aligned.data[..., :6], frames[..., :6])
+    assert late_error_db(aligned.data) < late_error_db(frames) - 8
+    known = aligned.acquisition
+    assert known.frames.end[-1] == 1080 and known.unit == "Bq/mL" and known.motion_correction
+    assert known.denoising is None and known.temporal_denoising is None
+    run(STILL)
+    assert {file.name for file in tmp_path.glob("out*")} == {"out.nii", "out.json", "out_report.html"}
+
+
+def test_what_left_the_field_of_view_is_nan_and_named():
     poses = poses_from({8: pose((4 * PLANE.voxel_size[0], 0, 0))})
     frames = counted(head(PLANE, poses))[:32]
-    with pytest.warns(pb.InputWarning, match="out of the field of view in frames 8 to 11"):
-        image = denoise(DynamicImage(frames, PLANE.affine), motion=poses, **SMALL_KERNEL).image
-    assert not image[28:, :, :, 8:].any()
+    result = denoise(DynamicImage(frames, PLANE.affine), **SMALL_KERNEL)
+    is_unseen = np.zeros(frames.shape, bool)
+    is_unseen[28:, :, :, 8:] = True
+    image = result.image
+    assert np.array_equal(np.isnan(image), is_unseen) and np.array_equal(np.isnan(result.noisy), is_unseen)
     assert image[28:, :, :, :8].mean() == pytest.approx(TRUTH[28:32, :, :, :8].mean(), rel=0.05)
     assert image[26:28, :, :, 8:].mean() == pytest.approx(TRUTH[26:28, :, :, 8:].mean(), rel=0.05)
+    assert "of the body left the field of view" in motion_finding(result).text
+    assert not any(finding.ok is False for finding in findings(Run(result)))
 
 
 @pytest.mark.parametrize("iterations", [4, 14])  # the moved frames start anew, or go on
@@ -199,7 +234,8 @@ def test_a_mu_map_moves_with_the_head_and_factors_stay_put(iterations):
 
     def tilt_and_note():
         result = pb.reconstruct(scan, method="osem", motion=poses, iterations=iterations)
-        halves = [result.image[side, ..., 8:].sum() / TRUTH[side, ..., 8:].sum() for side in (np.s_[:24], np.s_[24:])]
+        image = np.nan_to_num(result.image)
+        halves = [image[side, ..., 8:].sum() / TRUTH[side, ..., 8:].sum() for side in (np.s_[:24], np.s_[24:])]
         return abs(halves[0] - halves[1]), result.record["motion_correction"]
 
     tilt, note = tilt_and_note()

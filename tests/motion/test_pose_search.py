@@ -37,6 +37,24 @@ def test_a_movement_far_larger_than_the_details_and_back():
     np.testing.assert_array_equal(found[9:], STILL[9:])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_far_jump_and_back_with_few_counts_and_a_head_that_the_view_cuts(seed):
+    whole, seen = pb.Grid((36, 36, 26), 4), np.s_[:, :, 5:21]
+    grid = pb.Grid((36, 36, 16), 4)
+    true = poses_from({3: pose((15, -11, 9), (8, 0, 10)), 5: np.eye(4)}, 8)
+    found = estimated(counted(head(whole, true, change=0.3)[seen], 1, seed), grid).poses
+    assert worst_distance(found, true, grid) < 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_does_not_shift_straight_edges(seed):
+    activity = np.full((40, 40, 20, 12), 0.2) * np.linspace(3, 1, 12)
+    activity[32:] *= 0.75
+    activity[39:] *= 3
+    noise = np.random.default_rng(seed).normal(size=activity.shape) * np.linspace(0.03, 0.07, 12)
+    assert not estimated(np.float32(activity + noise), pb.Grid((40, 40, 20), 3)).distances.any()
+
+
 def test_a_drift_too_slow_to_see_between_neighbours_adds_up():
     true = np.array([pose((0.05 * frame, 0, 0)) for frame in range(30)])
     assert worst_distance(estimated(counted(head(PLANE, true, change=0.2))).poses, true, PLANE) < 0.5

@@ -37,7 +37,7 @@ def _denoise(
     Example: pgdk denoise pet.nii.gz -o denoised.nii.gz --save-kernel K.npz
     """
     from ...workflow.denoise_job import denoise_files
-    from ...workflow.denoised import report_path
+    from ...workflow.denoised import realigned_path, report_path
     from ...workflow.jobs import reconstruction_settings
 
     settings = reconstruction_settings({name: value for name, value in options.items() if name in DENOISING_OPTIONS})
@@ -49,5 +49,7 @@ def _denoise(
     if denoised.movement is not None and denoised.movement.source is not None:
         typer.echo(denoised.movement.correction())
     typer.echo(f"Wrote {output}")
+    if denoised.motion is not None and realigned_path(output).exists():
+        typer.echo(f"Take regions and input functions from {realigned_path(output)}, not from the input")
     if report_path(output).exists():
         typer.echo(f"Look at {report_path(output)}")
