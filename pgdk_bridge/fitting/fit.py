@@ -45,6 +45,9 @@ class Fit:
             is_in_input=np.isin(self.rows, self.input.rows),
             is_whole_image=data.image is not None and data.mask is None and data.labels is None,
             voxels=voxels,
+            regions=()
+            if data.labels is None
+            else tuple(np.searchsorted(self.rows, each.rows) for each in self.regions),
             acquisition=data.fitted_acquisition(),
         )
 

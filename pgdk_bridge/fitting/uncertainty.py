@@ -12,7 +12,6 @@ from ..core.errors import InputError, muted_warnings, warn
 from ..core.progress import listening, start_task
 from ..io.image import read_volume
 from ..kinetics.common import Maps
-from ..kinetics.model import PreparedFit
 from .data import FitData
 from .fit import Fit
 from .input_function import FitInput
@@ -61,9 +60,8 @@ def assess(fit: Fit) -> FitUncertainty:
         try:
             with muted_warnings():
                 osem = _of_other_image(fit, osem_path)
-                prepared = _prepared_on_regions(osem)
-                maps = fit.results(prepared.fit, osem.region_curves)
-            found = replace(found, osem={name: maps[name] for name in parameters}, osem_settings=prepared.settings)
+                maps = osem.region_maps
+            found = replace(found, osem={name: maps[name] for name in parameters}, osem_settings=osem.prepared.settings)
         except InputError as error:
             warn(f"{osem_path}: cannot be fitted for comparison: {error}")
     errors = [name for name in fit.region_maps if name.endswith("_se") and name != "fit_se"]
@@ -81,16 +79,6 @@ def _of_other_image(fit: Fit, path: Path) -> Fit:
         values = values[..., image.stored_order]
     data = replace(fit.data, curves=fit.data.as_fitted(values.reshape(-1, values.shape[-1])))
     return replace(fit, data=data, input=fit.input.taken_from(data))
-
-
-def _prepared_on_regions(fit: Fit) -> PreparedFit:
-    """Shared parameters, such as k2', come from the regions' means if they can: OSEM's noisy voxels would bias them."""
-    is_in_input = np.array([np.isin(region.rows, fit.input.rows).all() for region in fit.regions])
-    of_regions = replace(fit.problem, curves=fit.region_curves, is_in_input=is_in_input, voxels=None)
-    try:
-        return fit.model.prepare(of_regions, fit.options)
-    except InputError:
-        return fit.prepared
 
 
 def _shares_noise(data: FitData) -> bool:

@@ -115,8 +115,7 @@ class Curves:
         def fit_chunk(first_row: int) -> tuple[np.ndarray, Maps]:
             with np.errstate(all="ignore"):  # a degenerate curve gives inf or NaN, and a flag
                 rows = np.where(self.weights > 0, self.rows[first_row : first_row + self.chunk], 0).astype(np.float64)
-                is_complete = (np.abs(rows) < _LARGEST_VALUE).all(axis=1)
-                usable = np.flatnonzero(is_complete & rows.any(axis=1))
+                usable = np.flatnonzero(is_usable(rows))
                 return first_row + usable, fit_rows(rows[usable] * self.root_weights)
 
         first_rows = range(0, len(self.rows), self.chunk)
@@ -133,6 +132,11 @@ class Curves:
                 if advance is not None:
                     advance(1)
         return {name: values.reshape(self.shape + values.shape[1:]) for name, values in maps.items()}
+
+
+def is_usable(rows: np.ndarray) -> np.ndarray:
+    """Which of the curves (n_curves, n_frames) have no missing value, and are not all zero."""
+    return (np.abs(rows) < _LARGEST_VALUE).all(axis=1) & rows.any(axis=1)
 
 
 def _real_array(curves: Any) -> np.ndarray:

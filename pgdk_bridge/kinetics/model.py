@@ -96,6 +96,8 @@ class FitProblem:
         True if neither a mask nor an atlas limits the voxels, so that any organ may be among them.
     voxels : Voxels or None
         None for a table.
+    regions : tuple of ndarray of int
+        The rows of `curves` in each region of an atlas. Estimate a shared parameter from their means, not from voxels.
     acquisition : Acquisition
         The facts of `curves`, such as the dose, the half-life and the time to which decay is corrected, in seconds from
         the injection. Its `injection_time` is 0, or None if the input does not state it and time zero stands in.
@@ -109,6 +111,7 @@ class FitProblem:
     is_in_input: np.ndarray
     is_whole_image: bool
     voxels: Voxels | None = None
+    regions: tuple[np.ndarray, ...] = ()
     acquisition: Acquisition = field(default_factory=Acquisition)
 
 

@@ -12,6 +12,7 @@ from ..core.frames import Frames
 from ..core.options import option
 from .common import Curves, Maps, dot_rows, flag_bits
 from .graphical import after_t_star, error_per_noise, integration_matrix, mark_failures, warn_of_late_start
+from .k2prime import FirstPass
 from .model import FitProblem, InputKind, KineticModel, LinePlot, PreparedFit
 from .reference_region import (
     REFERENCE_MAPS,
@@ -19,7 +20,6 @@ from .reference_region import (
     ReferenceOptions,
     checked_reference,
     is_well_determined,
-    median_k2prime,
     with_one_k2prime,
 )
 
@@ -46,7 +46,8 @@ def fit_mrtm2(
         The timing, in seconds from the injection.
     k2prime : float, optional
         The efflux rate of the reference region, per minute. By default it is the median, over the curves with clear
-        binding, from a first pass of three-parameter MRTM over all frames.
+        binding, from a first pass of three-parameter MRTM over all frames. Voxels and noisy curves are first pooled by
+        their uptake.
     t_star : float
         The time from which the model holds, in seconds. A frame is fitted if its middle is not earlier.
     weights : array, shape (n_frames,), optional
@@ -75,7 +76,7 @@ def fit_mrtm2(
         warn_of_late_start(data)
     integration = integration_matrix(data)
     if k2prime is None:
-        k2prime, n_curves = median_k2prime(data, partial(_fit_mrtm_rows, reference, integration))
+        k2prime, n_curves, *_ = _first_pass(curves, reference, frames, weights).estimate()
     else:
         k2prime, n_curves = _checked_k2prime(k2prime), 0
     maps = data.fit(partial(_fit_mrtm2_rows, reference, integration, data, late, k2prime))
@@ -93,7 +94,7 @@ def _prepare(problem: FitProblem, options: MRTM2Options) -> PreparedFit:
     frames = problem.frames
     reference = problem.input.values
     t_star = options.t_star or 0.0
-    prepared = with_one_k2prime(problem, options.k2prime, fit_mrtm2, first_pass="MRTM", t_star=t_star)
+    prepared = with_one_k2prime(problem, options.k2prime, fit_mrtm2, _first_pass, t_star=t_star)
     k2prime = prepared.settings["k2prime"]
 
     def line_plot(curves: np.ndarray) -> LinePlot:
@@ -135,6 +136,12 @@ def _checked_k2prime(k2prime: Any) -> float:
     if rate.ndim or not rate > 0:
         raise InputError(f"k2prime must be one positive rate per minute, found {k2prime}")
     return float(rate)
+
+
+def _first_pass(curves: Any, reference: Any, frames: Frames, weights: Any) -> FirstPass:
+    data = Curves.checked(curves, frames, weights, model="MRTM2", n_parameters=2)
+    reference = checked_reference(reference, data)
+    return FirstPass(data, reference, partial(_fit_mrtm_rows, reference, integration_matrix(data)))
 
 
 def _fit_mrtm_rows(reference: np.ndarray, integration: np.ndarray, data: Curves, weighted: np.ndarray) -> Maps:

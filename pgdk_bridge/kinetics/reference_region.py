@@ -1,7 +1,7 @@
 """What the reference tissue models share: their result, the check of the reference curve, and its efflux rate k2'."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,13 +9,10 @@ import numpy as np
 
 from ..core.errors import InputError, warn
 from ..core.options import Options, option
-from .common import POOR_RELATIVE_SE, Curves, Maps, per_frame
+from .common import POOR_RELATIVE_SE, Curves, Flag, Maps, per_frame
+from .k2prime import FirstPass, K2Prime
 from .model import FIT_SE, FitProblem, Map, PreparedFit
 
-# A curve like the reference fits with any k2'. It counts towards the median only with this much binding, and if
-# the first pass explains it better than a multiple of the reference does, by this F statistic.
-CLEAR_BINDING = 0.2
-CLEAR_F_STATISTIC = 10.0
 # A binding potential near zero is not poorly determined as long as its standard error is below this.
 _SMALL_SE = 0.1
 REFERENCE_MAPS = {
@@ -51,7 +48,7 @@ class ReferenceFit:
     k2prime : float
         The efflux rate of the reference region, per minute, as given or estimated.
     k2prime_curves : int
-        The number of curves whose median is `k2prime`, or 0 if it was given.
+        The number of curves that `k2prime` comes from, or 0 if it was given.
     """
 
     bp: np.ndarray
@@ -84,48 +81,48 @@ def checked_reference(reference: Any, data: Curves) -> np.ndarray:
     return reference
 
 
-def median_k2prime(data: Curves, fit_rows: Callable[[Curves, np.ndarray], Maps]) -> tuple[float, int]:
-    """The median k2' of the curves with clear binding, per minute, and their number.
-
-    `fit_rows` is the first pass, in which k2' is a third parameter. It gives "k2prime", "bp" and "f_statistic".
-    """
-    data = replace(data, model=f"the first pass of {data.model}", n_parameters=3)
-    first_pass = data.fit(partial(fit_rows, data))
-    plausible = np.isfinite(first_pass["k2prime"]) & (first_pass["k2prime"] > 0)
-    if not plausible.any():
-        raise InputError(
-            f"k2prime cannot be estimated, because {data.model} fits no curve with positive rates; give k2prime"
-        )
-    chosen = plausible & (first_pass["bp"] > CLEAR_BINDING) & (first_pass["f_statistic"] > CLEAR_F_STATISTIC)
-    if not chosen.any():
-        warn(f"no curve shows clear binding (BP above {CLEAR_BINDING}), so k2prime is uncertain; give it if you can")
-        chosen = plausible
-    return float(np.median(first_pass["k2prime"][chosen])), int(chosen.sum())
-
-
 def with_one_k2prime(
-    problem: FitProblem, k2prime: float | None, fit: Callable[..., ReferenceFit], *, first_pass: str, **settings: Any
+    problem: FitProblem,
+    k2prime: float | None,
+    fit: Callable[..., ReferenceFit],
+    first_pass: Callable[..., FirstPass],
+    **settings: Any,
 ) -> PreparedFit:
     """The fit of voxels and regions with one k2', which is estimated outside the reference region unless it is given.
 
-    `fit` is the model's public function, `settings` are its other keywords, and `first_pass` names what estimates k2'.
+    `fit` is the model's public function, and `settings` are its other keywords. `first_pass` takes the curves, the
+    reference, the frames and the weights.
     """
     assert problem.input is not None
     fit = partial(fit, reference=problem.input.values, frames=problem.frames, weights=problem.weights, **settings)
-    rule = "given"
-    if k2prime is None:
-        if problem.is_whole_image:
-            warn("k2prime is estimated over the whole image; limit it to the brain with --mask or --atlas")
-        outside = problem.curves[~problem.is_in_input]
-        if not len(outside):
-            raise InputError("nothing lies outside the reference region, so k2prime cannot be estimated")
-        estimate = fit(outside)
-        k2prime, n_curves = estimate.k2prime, estimate.k2prime_curves
-        rule = f"median from {first_pass} over {n_curves} of the {len(outside)} curves outside the reference"
+    shared = _estimated(problem, first_pass) if k2prime is None else K2Prime(k2prime, 0, "given")
+
+    def fit_maps(curves: np.ndarray) -> Maps:
+        maps = vars(fit(curves, k2prime=shared.rate))
+        if not shared.is_carried:
+            lowest = settings.get("k2a_range", (0,))[0]
+            change = np.abs(fit(curves, k2prime=max(shared.rate / 2, lowest)).bp - maps["bp"])
+            maps["flags"][np.isfinite(change) & ~is_well_determined(maps["bp"], change)] |= Flag.POORLY_DETERMINED.value
+        return maps
+
     return PreparedFit(
-        fit=lambda curves: vars(fit(curves, k2prime=k2prime)),
-        settings={"k2prime": k2prime, "k2prime_rule": rule, **settings},
-        remarks=(f"k2prime: {k2prime:.4g} per minute ({rule})",),
+        fit=fit_maps,
+        settings={"k2prime": shared.rate, "k2prime_rule": shared.rule, **settings},
+        remarks=(f"k2prime: {shared.rate:.4g} per minute ({shared.rule})",),
+    )
+
+
+def _estimated(problem: FitProblem, first_pass: Callable[..., FirstPass]) -> K2Prime:
+    assert problem.input is not None
+    if problem.is_whole_image:
+        warn("k2prime is estimated over the whole image; limit it to the brain with --mask or --atlas")
+    is_outside = ~problem.is_in_input
+    if not is_outside.any():
+        raise InputError("nothing lies outside the reference region, so k2prime cannot be estimated")
+    new_row = np.cumsum(is_outside) - 1
+    return first_pass(problem.curves[is_outside], problem.input.values, problem.frames, problem.weights).estimate(
+        regions=[new_row[rows[is_outside[rows]]] for rows in problem.regions],
+        voxels=problem.voxels and problem.voxels._replace(indices=problem.voxels.indices[is_outside]),
     )
 
 

@@ -12,6 +12,7 @@ from ..core.frames import Frames
 from ..core.options import option
 from .common import Curves, Maps, checked_range, dot_rows, error_per_fit_se, flag_bits
 from .input_curve import InputCurve
+from .k2prime import FirstPass
 from .model import FitProblem, InputKind, KineticModel, PreparedFit
 from .reference_region import (
     REFERENCE_MAPS,
@@ -19,7 +20,6 @@ from .reference_region import (
     ReferenceOptions,
     checked_reference,
     is_well_determined,
-    median_k2prime,
     with_one_k2prime,
 )
 
@@ -49,7 +49,7 @@ def fit_srtm2(
         The timing, in seconds from the injection.
     k2prime : float, optional
         The efflux rate of the reference region, per minute. By default it is the median, over the curves with clear
-        binding, from a first pass of three-parameter SRTM.
+        binding, from a first pass of three-parameter SRTM. Voxels and noisy curves are first pooled by their uptake.
     weights : array, shape (n_frames,), optional
         The weight of each frame's squared residual, on any scale; 0 leaves a frame out. By default, the durations.
     k2a_range : (float, float)
@@ -69,15 +69,11 @@ def fit_srtm2(
     -----
     C_T = R1 (C_R + (k2' - k2a) C_R * exp(-k2a t)) and BP = R1 k2' / k2a - 1, with * for convolution.
     """
-    data = Curves.checked(curves, frames, weights, model="SRTM2", n_parameters=2, chunk=_CURVES_PER_CHUNK)
-    lowest, highest = checked_range("k2a_range", k2a_range, within=(1e-5, 60), unit="per minute")
-    if lowest == highest:
-        raise InputError(f"k2a_range must span a range, found {lowest:g} twice")
-    bases = _Bases(checked_reference(reference, data), frames, lowest, highest)
+    data, bases = _checked(curves, reference, frames, weights, k2a_range)
     if k2prime is None:
-        k2prime, n_curves = median_k2prime(data, partial(_fit_srtm_rows, bases))
+        k2prime, n_curves, *_ = _first_pass(data, bases).estimate()
     else:
-        k2prime, n_curves = _checked_k2prime(k2prime, lowest, highest), 0
+        k2prime, n_curves = _checked_k2prime(k2prime, *k2a_range), 0
     maps = data.fit(partial(_fit_srtm2_rows, bases, data, k2prime))
     return ReferenceFit(**maps, k2prime=k2prime, k2prime_curves=n_curves)
 
@@ -92,7 +88,11 @@ class SRTM2Options(ReferenceOptions):
 
 def _prepare(problem: FitProblem, options: SRTM2Options) -> PreparedFit:
     k2a_range = options.k2a_range or K2A_RANGE
-    return with_one_k2prime(problem, options.k2prime, fit_srtm2, first_pass="SRTM", k2a_range=k2a_range)
+
+    def first_pass(*arguments: Any) -> FirstPass:
+        return _first_pass(*_checked(*arguments, k2a_range=k2a_range))
+
+    return with_one_k2prime(problem, options.k2prime, fit_srtm2, first_pass, k2a_range=k2a_range)
 
 
 MODEL = KineticModel(
@@ -154,6 +154,18 @@ class _Bases:
         basis = centre + offset * (slope + offset * curvature / 2)
         derivative = (slope + offset * curvature) / (self._log_step * k2a[:, None])
         return _BestBasis(k2a, basis, derivative, on_bound)
+
+
+def _checked(curves: Any, reference: Any, frames: Frames, weights: Any, k2a_range: Any) -> tuple[Curves, _Bases]:
+    data = Curves.checked(curves, frames, weights, model="SRTM2", n_parameters=2, chunk=_CURVES_PER_CHUNK)
+    lowest, highest = checked_range("k2a_range", k2a_range, within=(1e-5, 60), unit="per minute")
+    if lowest == highest:
+        raise InputError(f"k2a_range must span a range, found {lowest:g} twice")
+    return data, _Bases(checked_reference(reference, data), frames, lowest, highest)
+
+
+def _first_pass(data: Curves, bases: _Bases) -> FirstPass:
+    return FirstPass(data, bases.reference, partial(_fit_srtm_rows, bases))
 
 
 def _fit_srtm_rows(bases: _Bases, data: Curves, weighted: np.ndarray) -> Maps:
