@@ -59,7 +59,7 @@ class FirstPass:
         curves = np.where(data.weights > 0, data.rows, np.float32(0))
         is_good = is_usable(curves)
         members = [rows[is_good[rows]] for rows in regions if is_good[rows].any()]
-        sources = []
+        sources: list[tuple[Pools, str, Voxels | None]] = []
         if members:
             means = np.array([curves[rows].mean(axis=0, dtype=np.float64) for rows in members])
             sources.append((Pools(means, np.array([len(rows) for rows in members])), "region", None))

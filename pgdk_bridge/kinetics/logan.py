@@ -20,8 +20,11 @@ from .graphical import (
 )
 from .input_curve import input_arguments
 from .model import FitProblem, InputKind, KineticModel, LinePlot, Map, PreparedFit
+from .noise_bias import debias_option, debiased
 
 _VT_UNIT = "mL/cm^3"
+# The plot has noise on both axes, so it lowers VT from a small relative standard error on.
+_LINEAR_ERROR = 0.015
 
 
 @dataclass(frozen=True)
@@ -87,21 +90,36 @@ def fit_logan(
     return LoganFit(**plot.data.fit(plot.fit_rows))
 
 
-def _prepare(problem: FitProblem, options: TStarOptions) -> PreparedFit:
+class LoganOptions(TStarOptions):
+    """The flags of `pgdk fit logan`."""
+
+    debias: bool = debias_option()
+
+
+def _prepare(problem: FitProblem, options: LoganOptions) -> PreparedFit:
     arguments: dict[str, Any] = input_arguments(problem) | {"t_star": options.t_star}
-    return PreparedFit(
+    prepared = PreparedFit(
         fit=lambda curves: vars(fit_logan(curves, **arguments)),
         settings=options.given(),
         line_plot=lambda curves: _Plot(curves, **arguments).line_plot(),
         window=(options.t_star, problem.frames.end[-1]),
     )
+    if not options.debias:
+        return prepared
+    return debiased(
+        prepared, problem, "vt", lowest=0, linear_error=_LINEAR_ERROR, is_well_determined=_is_well_determined
+    )
+
+
+def _is_well_determined(vt: np.ndarray, vt_se: np.ndarray) -> np.ndarray:
+    return vt_se <= POOR_RELATIVE_SE * vt
 
 
 MODEL = KineticModel(
     title="Logan",
     help="Total distribution volume VT, by the Logan plot with blood.\n\n"
     "Example: pgdk fit logan result --blood sub-01_recording-manual_blood.tsv --t-star 1800 -o vt",
-    options=TStarOptions,
+    options=LoganOptions,
     input=InputKind.PLASMA,
     maps={
         "vt": Map("Total distribution volume", _VT_UNIT),
@@ -147,7 +165,7 @@ class _Plot:
         by_integral[:, self._is_late] = weights * centred / (centred**2 @ weights)[:, None] / tissue
         vt_se = noise_level * error_per_noise(-intercept * by_integral, by_integral, self._integration, self.data)
 
-        flags = flag_bits(poorly_determined=~(vt_se <= POOR_RELATIVE_SE * lines.slope))
+        flags = flag_bits(poorly_determined=~_is_well_determined(lines.slope, vt_se))
         maps = {"vt": lines.slope, "intercept": lines.intercept, "vt_se": vt_se, "flags": flags}
         return mark_failures(maps, (tissue <= 0).any(axis=1) | ~np.isfinite(lines.slope))
 

@@ -94,7 +94,7 @@ def _prepare(problem: FitProblem, options: MRTM2Options) -> PreparedFit:
     frames = problem.frames
     reference = problem.input.values
     t_star = options.t_star or 0.0
-    prepared = with_one_k2prime(problem, options.k2prime, fit_mrtm2, _first_pass, t_star=t_star)
+    prepared = with_one_k2prime(problem, options, fit_mrtm2, _first_pass, t_star=t_star)
     k2prime = prepared.settings["k2prime"]
 
     def line_plot(curves: np.ndarray) -> LinePlot:

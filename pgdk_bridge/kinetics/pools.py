@@ -25,10 +25,17 @@ class Pools(NamedTuple):
     sizes: np.ndarray
 
 
+def local_mean(values: np.ndarray, voxels: Voxels, width: float) -> np.ndarray:
+    """The mean of `values` (n_voxels, n) around each voxel, by a Gaussian with an SD of `width` voxels."""
+    from .patches import smoothed  # SciPy is slow to import
+
+    return smoothed(values, voxels, width) / smoothed(np.ones((len(values), 1)), voxels, width)
+
+
 def late_weights(data: Curves, reference: np.ndarray) -> np.ndarray:
     """The factors (n_frames,) that sum a curve to its late uptake, which is 1 for the reference."""
     used = np.flatnonzero(data.weights)
-    n_late = np.count_nonzero(np.cumsum(data.weights[used]) > (1 - _LATE_SHARE) * data.weights.sum())
+    n_late = int(np.sum(np.cumsum(data.weights[used]) > (1 - _LATE_SHARE) * data.weights.sum()))
     late = used[-max(n_late, _FEWEST_LATE_FRAMES) :]
     weights = np.zeros(len(reference))
     weights[late] = data.weights[late]
@@ -45,10 +52,7 @@ def pooled(single: Pools, late: np.ndarray, *, least_uptake: float, step: float,
     is_odd[late == 0] = frames[late == 0] % 2 == 1
     halves = single.curves @ np.column_stack([late * is_odd, late * ~is_odd]).astype(single.curves.dtype)
     if voxels is not None:
-        from .patches import smoothed  # SciPy is slow to import
-
-        smooth = smoothed(np.column_stack([halves, np.ones(len(halves))]), voxels, _SMOOTHING)
-        halves = smooth[:, :2] / smooth[:, 2:]
+        halves = local_mean(halves, voxels, _SMOOTHING)
 
     # The whole uptake only sets the size of each pool.
     steps = np.log(np.maximum(halves.sum(axis=1) / least_uptake, 1)) / np.log(step)

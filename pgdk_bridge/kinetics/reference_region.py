@@ -12,9 +12,12 @@ from ..core.options import Options, option
 from .common import POOR_RELATIVE_SE, Curves, Flag, Maps, per_frame
 from .k2prime import FirstPass, K2Prime
 from .model import FIT_SE, FitProblem, Map, PreparedFit
+from .noise_bias import debias_option, debiased
 
 # A binding potential near zero is not poorly determined as long as its standard error is below this.
 _SMALL_SE = 0.1
+# Up to this relative standard error of BP + 1, noise biases it by about 1%.
+_LINEAR_ERROR = 0.07
 REFERENCE_MAPS = {
     "bp": Map("Binding potential", "1"),
     "bp_se": Map("Standard error of BP", "1"),
@@ -63,9 +66,10 @@ class ReferenceFit:
 
 
 class ReferenceOptions(Options):
-    """The flag that every reference tissue model has."""
+    """The flags that every reference tissue model has."""
 
     k2prime: float | None = option("The reference's efflux rate per minute. Default: estimated.")
+    debias: bool = debias_option()
 
 
 def checked_reference(reference: Any, data: Curves) -> np.ndarray:
@@ -83,7 +87,7 @@ def checked_reference(reference: Any, data: Curves) -> np.ndarray:
 
 def with_one_k2prime(
     problem: FitProblem,
-    k2prime: float | None,
+    options: ReferenceOptions,
     fit: Callable[..., ReferenceFit],
     first_pass: Callable[..., FirstPass],
     **settings: Any,
@@ -95,7 +99,7 @@ def with_one_k2prime(
     """
     assert problem.input is not None
     fit = partial(fit, reference=problem.input.values, frames=problem.frames, weights=problem.weights, **settings)
-    shared = _estimated(problem, first_pass) if k2prime is None else K2Prime(k2prime, 0, "given")
+    shared = _estimated(problem, first_pass) if options.k2prime is None else K2Prime(options.k2prime, 0, "given")
 
     def fit_maps(curves: np.ndarray) -> Maps:
         maps = vars(fit(curves, k2prime=shared.rate))
@@ -105,10 +109,15 @@ def with_one_k2prime(
             maps["flags"][np.isfinite(change) & ~is_well_determined(maps["bp"], change)] |= Flag.POORLY_DETERMINED.value
         return maps
 
-    return PreparedFit(
+    prepared = PreparedFit(
         fit=fit_maps,
         settings={"k2prime": shared.rate, "k2prime_rule": shared.rule, **settings},
         remarks=(f"k2prime: {shared.rate:.4g} per minute ({shared.rule})",),
+    )
+    if not options.debias:
+        return prepared
+    return debiased(
+        prepared, problem, "bp", lowest=-1, linear_error=_LINEAR_ERROR, is_well_determined=is_well_determined
     )
 
 

@@ -89,10 +89,10 @@ class SRTM2Options(ReferenceOptions):
 def _prepare(problem: FitProblem, options: SRTM2Options) -> PreparedFit:
     k2a_range = options.k2a_range or K2A_RANGE
 
-    def first_pass(*arguments: Any) -> FirstPass:
-        return _first_pass(*_checked(*arguments, k2a_range=k2a_range))
+    def first_pass(curves: Any, reference: Any, frames: Frames, weights: Any) -> FirstPass:
+        return _first_pass(*_checked(curves, reference, frames, weights, k2a_range))
 
-    return with_one_k2prime(problem, options.k2prime, fit_srtm2, first_pass, k2a_range=k2a_range)
+    return with_one_k2prime(problem, options, fit_srtm2, first_pass, k2a_range=k2a_range)
 
 
 MODEL = KineticModel(
