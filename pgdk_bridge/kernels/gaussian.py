@@ -53,7 +53,7 @@ def gaussian_kernel(
         The FWHM of the image's blur in mm. It is taken to be at least two voxels or 4.5 mm, whichever is less.
     guide : array of shape image_shape, optional
         An MR or CT image on the same grid, in any unit, with NaN where it is not known. Neighbours that are alike in
-        it weigh more. One that seems misregistered draws a warning, and counts less.
+        it weigh more. It is moved onto the frames if it is off. One that fits nowhere draws a warning.
 
     Returns
     -------

@@ -1,6 +1,7 @@
 """An MR or CT image on the PET's grid, and how far a kernel may trust it."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,9 @@ _LEAST_COVERAGE = 0.02
 _MOST_PLANES_OF_A_SLICE = 2
 _AIR_BELOW = 0.1  # of the guide's range
 _OUTLIERS_BEYOND = 3  # times that range
-# In FWHM of the PET: up to the first offset a guide counts in full. At the second it does more harm than good.
+# Offsets in FWHM of the PET. The first is what the search can be off by, so a guide is moved only beyond it. Up to the
+# second one counts in full, and at the third it does more harm than good.
+_LEAST_OFFSET = 0.15
 _HARMLESS_OFFSET = 0.3
 _USELESS_OFFSET = 0.48
 _FINEST_RESOLUTION = 2.0  # voxels
@@ -39,18 +42,30 @@ class Guide:
         Its weight in the kernel: 1, or down to 0 if it is misregistered.
     facts
         What a record says of it, as plain values.
+    transform
+        The matrix (4, 4), in mm, by which it was moved from where its file lies: the given one, and then the offset
+        that was found. None if it was not moved, or if the image has no affine.
     """
 
     values: np.ndarray
     tissues: np.ndarray
     strength: float
     facts: dict[str, Any]
+    transform: np.ndarray | None = None
 
     @property
     def offset(self) -> str | None:
         """Its distance from the PET, such as "1.4 mm". None if that was not measured."""
-        key = next((key for key in self.facts if key.startswith("offset_")), None)
-        return key and f"{self.facts[key]:.1f} {key.removeprefix('offset_')}"
+        return self._length("offset_")
+
+    @property
+    def moved_by(self) -> str | None:
+        """How far it was moved onto the PET, beyond a given transform. None if it was not."""
+        return self._length("moved_")
+
+    def _length(self, prefix: str) -> str | None:
+        key = next((key for key in self.facts if key.startswith(prefix)), None)
+        return key and f"{self.facts[key]:.1f} {key.removeprefix(prefix)}"
 
     @property
     def problem(self) -> str | None:
@@ -64,11 +79,10 @@ class Guide:
                 f"{outcome}. Overlay the two, and check that they are of one subject and in one place. If they are, "
                 "give --guide-registered"
             )
-        cure = "Overlay the two, and register the guide to the PET"
-        if "better_transform" in self.facts:
-            numbers = ",".join(f"{value:g}" for value in self.facts["better_transform"])
-            cure = f"Look at the report's overlay, and register the guide or try --guide-transform={numbers}"
-        return f"the guide seems misregistered by about {self.offset}, so {outcome}. {cure}"
+        return (
+            f"the guide seems misregistered by about {self.offset}, and no rigid movement was found that mends it, so "
+            f"{outcome}. Look at the report's overlay, and register the guide to the PET"
+        )
 
 
 def as_guide(guide: Any, frames: np.ndarray, voxel_size: Any, resolution: float | None) -> Guide | None:
@@ -128,7 +142,7 @@ def assess_guide(
     transform: np.ndarray | None = None,
     is_registered: bool = False,
 ) -> Guide:
-    """Compare a guide with the PET. One that misses the body is refused, and one that is out of place draws a warning.
+    """Compare a guide with the PET, and move it there if it is off. One that misses the body is refused.
 
     Parameters
     ----------
@@ -139,39 +153,49 @@ def assess_guide(
     voxel_size, resolution
         As for `sampling_of`. Without them, lengths are in voxels.
     affine, transform
-        The image's affine, and the matrix that the guide has been moved by. With the first, the warning says which
-        `guide_transform` would fit.
+        The image's affine, and the matrix that the guide has been moved by.
     is_registered
-        The user vouches for the guide's position, which is then not tested.
+        The user vouches for the guide's position, which is then neither tested nor changed.
     """
     shape = frames.shape[:-1]
     values = checked_guide(guide, shape)
     body = robust_mask(frames)
     if not body.any():
         raise InputError("the frames have no positive foreground, so there is no body to compare the guide with")
-    facts: dict[str, Any] = {"coverage": round(covered_share(values, body), 3)}
+    coverage = covered_share(values, body)
     low, high = _range(values)
     values = np.clip((values - low) / (high - low), -_OUTLIERS_BEYOND, 1 + _OUTLIERS_BEYOND)
+    facts: dict[str, Any] = {"strength": 1.0}
+    if is_registered:
+        facts["stated_registered"] = True
+    else:
+        sizes, fwhm = _sizes_and_fwhm(shape, voxel_size, resolution)
+        unit = "voxels" if voxel_size is None else "mm"
+        as_volume = (*shape, 1, 1)[:3]
+        pet = tissue_image(frames).astype(np.float32).reshape(as_volume)
+        measure = partial(measure_alignment, pet=pet, body=body.reshape(as_volume), voxel_size=sizes, fwhm=fwhm)
+        found = measure(values.reshape(as_volume))
+        if found is not None and found.matches and _sure_offset(found) > _LEAST_OFFSET * fwhm:
+            moved = _moved(values.reshape(as_volume), found.movement)
+            left = measure(moved)
+            if left is not None and left.matches and left.offset < found.offset / 2:
+                facts[f"moved_{unit}"] = round(found.offset, 2)
+                if affine is not None:
+                    in_mm = affine @ found.movement @ np.linalg.inv(affine)
+                    transform = in_mm if transform is None else in_mm @ transform
+                    facts["better_transform"] = (np.round(rigid_parameters(transform), 2) + 0.0).tolist()
+                values, found = moved.reshape(shape), left
+                coverage = float(np.isfinite(values[body]).mean())
+        if found is not None:
+            facts["strength"] = _strength(found, fwhm)
+            if found.matches:
+                facts[f"offset_{unit}"] = round(found.offset, 2)
+
     (box,) = ndimage.find_objects(body.view(np.uint8))
     tissues = values.copy()
     if is_volume(body[box].shape):  # in a single plane, every sulcus that it cuts is an island
         tissues[box] = without_islands(values[box])
-
-    if is_registered:
-        return Guide(values, tissues, 1.0, facts | {"strength": 1.0, "stated_registered": True})
-    sizes, fwhm = _sizes_and_fwhm(shape, voxel_size, resolution)
-    as_volume = (*shape, 1, 1)[:3]
-    pet = tissue_image(frames).astype(np.float32).reshape(as_volume)
-    alignment = measure_alignment(values.reshape(as_volume), pet, body.reshape(as_volume), sizes, fwhm)
-    if alignment is None:
-        return Guide(values, tissues, 1.0, facts | {"strength": 1.0})
-    strength = _strength(alignment, fwhm)
-    facts["strength"] = strength
-    if alignment.matches:
-        facts["offset_voxels" if voxel_size is None else "offset_mm"] = round(alignment.offset, 2)
-        if strength < 1 and affine is not None:
-            facts["better_transform"] = _better_transform(alignment, affine, transform)
-    assessed = Guide(values, tissues, strength, facts)
+    assessed = Guide(values, tissues, facts["strength"], {"coverage": round(coverage, 3)} | facts, transform)
     if problem := assessed.problem:
         warn(problem)
     return assessed
@@ -203,17 +227,22 @@ def _sizes_and_fwhm(shape: tuple[int, ...], voxel_size: Any, resolution: float |
     return sizes, float(lengths[is_long].min()) if is_long.any() else 1.0
 
 
+def _sure_offset(alignment: GuideOffset) -> float:
+    return max(alignment.certain_offset, alignment.offset / 2)  # a large error excuses only so much
+
+
 def _strength(alignment: GuideOffset, fwhm: float) -> float:
     if not alignment.matches:
         return 0.0
-    offset = max(alignment.certain_offset, alignment.offset / 2)  # a large error excuses only so much
-    share = (_USELESS_OFFSET - offset / fwhm) / (_USELESS_OFFSET - _HARMLESS_OFFSET)
+    share = (_USELESS_OFFSET - _sure_offset(alignment) / fwhm) / (_USELESS_OFFSET - _HARMLESS_OFFSET)
     return round(float(np.clip(share, 0, 1)), 2)
 
 
-def _better_transform(alignment: GuideOffset, affine: np.ndarray, transform: np.ndarray | None) -> list[float]:
-    """The six numbers that would move the guide's file onto the PET, in place of `transform`."""
-    movement = affine @ alignment.movement @ np.linalg.inv(affine)
-    if transform is not None:
-        movement = movement @ transform
-    return (np.round(rigid_parameters(movement), 2) + 0.0).tolist()
+def _moved(values: np.ndarray, movement: np.ndarray) -> np.ndarray:
+    """A volume after a `movement` of its indices. Cubic splines keep its edges, and their overshoot is cut off."""
+    is_known = np.isfinite(values)
+    filled = values[tuple(ndimage.distance_transform_edt(~is_known, return_distances=False, return_indices=True))]
+    at_source = partial(ndimage.affine_transform, matrix=np.linalg.inv(movement)[:3], mode="nearest")
+    extremes = (ndimage.minimum_filter(filled, 3), ndimage.maximum_filter(filled, 3))
+    moved = np.clip(at_source(filled, order=3), *(at_source(each, order=0) for each in extremes))
+    return np.where(at_source(is_known, order=0, mode="grid-constant"), moved, np.float32(np.nan))

@@ -102,7 +102,7 @@ def itepgd_kernel(
         The FWHM of the image's blur in mm. It is taken to be at least two voxels or 4.5 mm, whichever is less.
     guide : array of shape image_shape, optional
         An MR or CT image on the same grid, in any unit, with NaN where it is not known. Neighbours that are alike in
-        it weigh more. One that seems misregistered draws a warning, and counts less.
+        it weigh more. It is moved onto the frames if it is off. One that fits nowhere draws a warning.
     checkpoint : str or Path, optional
         A folder that keeps the finished rounds until the kernel is done. After an interruption, the same call goes on
         from there. Other frames or settings start afresh, but another `kem` is not noticed.

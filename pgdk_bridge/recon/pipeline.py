@@ -1,7 +1,7 @@
 """The steps from noisy frames y to the result, for raw data and for images alike.
 
     motion, realign   y in one pose
-    guide             an MR or CT image, compared with y
+    guide             an MR or CT image, moved onto y
     kernel            K, learnt from y
     apply             x = K alpha by EM from raw data, or x = K y from an image
     filter            x, filtered in space and time, and given back what it lost of y
@@ -71,11 +71,10 @@ class Outcome:
     movement: Movement | None = None
     agreement: Agreement | None = None
 
-    @property
-    def sidecar(self) -> dict[str, Any]:
-        """What the image's sidecar says of the steps."""
+    def sidecar(self, recipe: Recipe) -> dict[str, Any]:
+        """What the image's sidecar says of the steps that `recipe` asked for."""
         components = self.record.get("temporal_components", 0)
-        return _guide_facts(self.guide) | motion_facts(self.movement) | filter_facts(components)
+        return _guide_facts(self.guide, recipe) | motion_facts(self.movement) | filter_facts(components)
 
 
 def run_pipeline(
@@ -172,10 +171,12 @@ def timed(record: dict[str, Any], step: str) -> Iterator[None]:
     record.setdefault("seconds", {})[step] = round(time.perf_counter() - start, 2)
 
 
-def _guide_facts(guide: Guide | None) -> dict[str, Any]:
+def _guide_facts(guide: Guide | None, recipe: Recipe) -> dict[str, Any]:
     """What a sidecar says of the guide. Its file's name is left out, since that may be the patient's."""
     if guide is None:
         return {}
     fingerprint = hashlib.sha256(np.nan_to_num(guide.values).astype("<f4").tobytes()).hexdigest()
     facts = {"Coverage": guide.facts["coverage"], "Strength": guide.strength, "SHA256OnGrid": fingerprint}
+    if guide.transform is not None:
+        facts |= {"Transform": guide.transform.tolist(), **recipe.guide_grid}
     return {"AnatomicalGuide": facts}

@@ -1,7 +1,7 @@
 """A method with all its settings chosen for one scan or image."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..core.checks import Shape
@@ -30,11 +30,15 @@ class GivenKernelOptions(MethodOptions):
 
 @dataclass(frozen=True)
 class Recipe:
-    """`settings` are those that all methods share, and `options` the method's own. Neither has a default left open."""
+    """`settings` are those that all methods share, and `options` the method's own. Neither has a default left open.
+
+    `guide_grid` is what a sidecar says of the grid of the guide's own file.
+    """
 
     settings: Settings
     options: MethodOptions
     conditions: Conditions
+    guide_grid: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def method(self) -> Method:

@@ -15,6 +15,8 @@ _OUTLINE_SHARE = 0.57  # of the body's mean activity
 def guide_verdict(guide: Guide) -> tuple[bool | None, str]:
     """Whether the guide is in place, or None if that could not be tested, and a text that says so."""
     text = f"It covers {guide.facts['coverage']:.0%} of the body"
+    if guide.moved_by:
+        text = f"It lay about {guide.moved_by} off, and was moved onto the PET. {text}"
     if guide.facts.get("stated_registered"):
         return None, f"{text}. It was stated to be registered, so that was not tested."
     if guide.strength == 1 and not guide.offset:

@@ -97,7 +97,7 @@ def denoise(
         grid=grid,
         settings=settings,
         record=made.record | {"warnings": noted},
-        sidecar=_sidecar(source, settings) | made.sidecar | (clipping.sidecar if clipping else {}),
+        sidecar=_sidecar(source, settings) | made.sidecar(recipe) | (clipping.sidecar if clipping else {}),
         agreement=made.agreement,
         guide=made.guide,
         movement=made.movement,

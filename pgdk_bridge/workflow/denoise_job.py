@@ -36,8 +36,8 @@ def denoise_files(
     images = input_files([path for path in paths if not path.is_dir() or is_nifti_folder(path)])
     inputs = (*images, *named_inputs(settings).values())
     with locked(output), locked(kernel_file or output):
-        has_poses = settings.get("motion") != NO_CORRECTION
-        check_outputs(output, overwrite=overwrite, inputs=inputs, has_poses=has_poses)
+        has_poses, has_guide = settings.get("motion") != NO_CORRECTION, settings.get("guide") is not None
+        check_outputs(output, overwrite=overwrite, inputs=inputs, has_poses=has_poses, has_guide=has_guide)
         if kernel_file is not None:
             check_replaceable([kernel_file], overwrite=overwrite, inputs=inputs)
             if kernel_file.suffix.lower() not in (".npz", ".mat"):

@@ -26,6 +26,7 @@ from ..kernels.agreement import Agreement
 from ..kernels.guide import Guide
 from ..kernels.kernel import Kernel
 from ..motion.movement import Movement
+from .guide import write_guide_transform
 from .reporting import sidecar_without_kernel, write_report
 
 
@@ -54,7 +55,8 @@ class Denoised:
     agreement
         Where the image differs most from the input; None if there are too few frames to test it.
     guide
-        The MR or CT image as the report shows it, with `values` on the image's grid; None if there was none.
+        The MR or CT image as the report shows it, with `values` on the image's grid, and the `transform` (4, 4) in mm
+        that it was moved by, if any. None if there was none.
     movement
         The poses that were found or given, corrected or not, as the report shows them. See `motion`.
     source
@@ -88,7 +90,7 @@ class Denoised:
     def save(self, path: PathName, *, overwrite: bool = False) -> None:
         """Write the files of `pgdk denoise`: the image, its sidecar and its report.
 
-        If motion was corrected, so are the poses and the realigned input.
+        If motion was corrected, so are the poses and the realigned input, and if the guide was moved, its transform.
 
         Parameters
         ----------
@@ -104,7 +106,9 @@ def save_denoised(result: Denoised, path: Path, *, overwrite: bool, input_name: 
     """`Denoised.save`. The report's title has the `input_name`."""
     report, poses = report_path(path), motion_path(path)
     with locked(path):
-        check_outputs(path, overwrite=overwrite, inputs=result.inputs, has_poses=result.motion is not None)
+        moved = None if result.guide is None else result.guide.transform
+        has_poses, has_guide = result.motion is not None, moved is not None
+        check_outputs(path, overwrite=overwrite, inputs=result.inputs, has_poses=has_poses, has_guide=has_guide)
         if result.grid is None:
             warn("the voxel size is not known, so the image is saved with 1 mm voxels; give denoise a voxel_size")
         outdated = [file.name for file in _written_beside(path) if not is_among(file, result.inputs)]
@@ -118,6 +122,8 @@ def save_denoised(result: Denoised, path: Path, *, overwrite: bool, input_name: 
                 write_nifti(stage / name, replace(result.source, data=data, sidecar=sidecar))
 
             write(path.name, result.image, sidecar)
+            if moved is not None and not is_among(guide_transform_path(path), result.inputs):
+                write_guide_transform(stage / guide_transform_path(path).name, moved)
             if result.movement is None or result.motion is None:
                 return
             if not is_among(poses, result.inputs):
@@ -136,6 +142,8 @@ def _written_beside(image: Path) -> list[Path]:
         return files
     if earlier.motion_correction is not None:
         files += _files_of_motion(image)
+    if "Transform" in (earlier.anatomical_guide or {}):
+        files.append(guide_transform_path(image))
     return [file for file in files if file.name not in str(earlier.denoising)]
 
 
@@ -143,13 +151,15 @@ def _files_of_motion(image: Path) -> list[Path]:
     return [motion_path(image), realigned_path(image), sidecar_path(realigned_path(image))]
 
 
-def check_outputs(path: Path, *, overwrite: bool, inputs: Sequence[Path], has_poses: bool) -> None:
+def check_outputs(path: Path, *, overwrite: bool, inputs: Sequence[Path], has_poses: bool, has_guide: bool) -> None:
     """Refuse to save as `path` if that would replace anything but an earlier result of that name."""
     check_image_output(path, overwrite=overwrite, inputs=inputs)
     beside = [report_path(path)]
     if has_poses:
         poses, *realigned = _files_of_motion(path)
         beside += realigned if is_among(poses, inputs) else [poses, *realigned]
+    if has_guide and not is_among(guide_transform_path(path), inputs):
+        beside.append(guide_transform_path(path))
     earlier = [file.name for file in beside] if path.exists() else []
     check_replaceable(beside, overwrite=overwrite, inputs=inputs, written_before=earlier)
 
@@ -168,3 +178,8 @@ def realigned_path(image: Path) -> Path:
     """denoised.nii.gz has its input, brought into one pose, in denoised_realigned.nii.gz."""
     stem = sidecar_path(image).stem
     return image.with_name(f"{stem}_realigned{image.name.removeprefix(stem)}")
+
+
+def guide_transform_path(image: Path) -> Path:
+    """denoised.nii.gz has the matrix that its guide was moved by in denoised_guide_transform.txt."""
+    return image.with_name(f"{sidecar_path(image).stem}_guide_transform.txt")

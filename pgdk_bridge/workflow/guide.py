@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import nibabel as nib
@@ -21,10 +22,14 @@ _LEAST_KNOWN = 0.49  # of a voxel; one that the guide's edge cuts in half still 
 
 
 class PlacedGuide(NamedTuple):
-    """A guide on the image's grid, with NaN where it does not reach, and the matrix that it was moved by, if any."""
+    """A guide on the image's grid, with NaN where it does not reach, and the matrix that it was moved by, if any.
+
+    `own_grid` has the sidecar's keys for the shape and the affine of its file, which tell an atlas that goes with it.
+    """
 
     values: np.ndarray
     transform: np.ndarray | None
+    own_grid: dict[str, Any]
 
 
 def read_guide(
@@ -51,7 +56,22 @@ def read_guide(
         matrix = None if transform is None else read_transform(transform)
     image = _as_image(guide, load_options or {})
     with about(guide if isinstance(guide, str | PathLike) else "guide"):
-        return PlacedGuide(_on_grid(image, matrix, shape, grid), matrix)
+        values = _on_grid(image, matrix, shape, grid)
+    if _has_place(image, shape):
+        return PlacedGuide(values, matrix, {"Shape": list(image.data.shape[:3]), "Affine": image.affine.tolist()})
+    return PlacedGuide(values, matrix, {})
+
+
+def write_guide_transform(path: Path, transform: np.ndarray) -> None:
+    """The matrix as `guide_transform` and `atlas_transform` read it."""
+    np.savetxt(path, transform, "%.9f")
+
+
+def _has_place(image: Any, shape: Shape) -> bool:
+    """The identity is what an image gets when it is saved from a bare array."""
+    if not isinstance(image, DynamicImage):
+        return False
+    return not (np.allclose(image.affine, np.eye(4)) and same_grid(image.data.shape[:3], shape))
 
 
 def _as_image(guide: Any, load_options: Mapping[str, Any]) -> Any:
@@ -70,10 +90,7 @@ def _as_image(guide: Any, load_options: Mapping[str, Any]) -> Any:
 
 def _on_grid(image: Any, transform: np.ndarray | None, shape: Shape, grid: Grid | None) -> np.ndarray:
     values = image.data[..., 0] if isinstance(image, DynamicImage) else image
-    # The identity is what an image gets when it is saved from a bare array.
-    has_place = isinstance(image, DynamicImage) and not (
-        np.allclose(image.affine, np.eye(4)) and same_grid(values.shape, shape)
-    )
+    has_place = _has_place(image, shape)
     if grid is None and (transform is not None or (has_place and not same_grid(values.shape, shape))):
         raise InputError("the projector has no grid to place the guide on; give as_operator a grid")
     if grid is None or not (has_place or transform is not None):

@@ -1,6 +1,7 @@
 """The options that name files or hold arrays: the mask, the kernel, the poses and the guide."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,9 @@ def with_inputs_read(recipe: Recipe, n_frames: int, load_options: Mapping[str, A
     motion = _motion_from(settings.motion, settings.motion_reference, conditions.grid, n_frames, conditions.frames)
     recipe = recipe.replacing(motion=motion)
     placed = read_guide(recipe.guide, recipe.guide_transform, conditions.shape, conditions.grid, load_options)
-    return recipe if placed is None else recipe.replacing(guide=placed.values, guide_transform=placed.transform)
+    if placed is None:
+        return recipe
+    return replace(recipe.replacing(guide=placed.values, guide_transform=placed.transform), guide_grid=placed.own_grid)
 
 
 def mask_from(mask: Any, conditions: Conditions) -> Any:

@@ -76,7 +76,7 @@ def reconstruct(
         `accelerate` converges in fewer passes; it is the default in 3D, unless subsets or iterations are given.
         `guide` is an MR or CT image: a file, a loaded image, or an array on the scan's grid. `guide_transform` moves it
         onto the PET: x, y, z in mm and optionally three angles in degrees, or a rigid matrix of shape (4, 4).
-        `guide_registered` uses it in full without testing how it lies.
+        An offset that is found is applied too; `guide_registered` uses the guide in full where it lies.
         Rigid motion between frames is found and corrected. `motion` may be "none", "estimate" (which gives poses for a
         still subject too), a file of poses, or an array like `Result.motion`. `motion_reference` is the frame whose
         pose the image has.
@@ -140,7 +140,7 @@ def reconstruct(
         projection=placed.scan.projection,
         settings=settings,
         record=made.record | scatter_record | of_run,
-        sidecar=_sidecar(scan, recipe) | made.sidecar,
+        sidecar=_sidecar(scan, recipe) | made.sidecar(recipe),
         agreement=made.agreement,
         movement=made.movement,
         source=scan.source,

@@ -33,11 +33,13 @@ from ..operators.providers import candidates
 from ..operators.providers.interface import Unavailable
 from ..recon.methods import METHODS
 from ..recon.replicates import standard_deviation
+from .guide import write_guide_transform
 from .provenance import input_files, named_files
 from .reporting import sidecar_without_kernel, write_report
 from .result_folder import (
     FRAMES_FILE,
     GUIDE_FILE,
+    GUIDE_TRANSFORM_FILE,
     HELD_OUT_FILE,
     KERNEL_FILE,
     MASK_FILE,
@@ -90,7 +92,8 @@ class Result:
         The whole job repeated on resampled counts, as a read-only NumPy array on disk, of shape (n, *image.shape); None
         unless `replicates=n` was asked for. Their spread along axis 0 is that of repeating the scan. It is not bias.
     guide
-        The MR or CT image as the report shows it, with `values` on the image's grid; None if there was none.
+        The MR or CT image as the report shows it, with `values` on the image's grid, and the `transform` (4, 4) in mm
+        that it was moved by, if any. None if there was none.
     sha256
         The hash of each file that the run read, by option.
     agreement
@@ -169,6 +172,9 @@ def save_result(
             movement = result.movement
             if movement is not None and movement.source and not is_among(folder / MOTION_FILE, inputs.values()):
                 write_poses(stage / MOTION_FILE, movement.poses, result.frames, movement.distances)
+            moved = None if result.guide is None else result.guide.transform
+            if moved is not None and not is_among(folder / GUIDE_TRANSFORM_FILE, inputs.values()):
+                write_guide_transform(stage / GUIDE_TRANSFORM_FILE, moved)
             if "held_out" in result.record:
                 _write_held_out(stage / HELD_OUT_FILE, result.frames, result.record["held_out"]["frames"])
             written = [file.relative_to(stage).as_posix() for file in stage.rglob("*") if file.is_file()]

@@ -18,12 +18,16 @@ RESULT_FILES = ("pet.nii.gz", "pet.json", "osem.nii.gz", "osem.json", "kernel.np
 KERNEL_FILE = "kernel.npz"
 MASK_FILE = "run-mask.nii.gz"
 GUIDE_FILE = "run-guide.nii.gz"
+GUIDE_TRANSFORM_FILE = "guide_transform.txt"
 FRAMES_FILE = "run-frames.json"
 SPREAD_FILES = ("pet_sd.nii.gz", "pet_sd.json")
 HELD_OUT_FILE = "held_out.tsv"
 MOTION_FILE = "motion.tsv"
 REPLICATES_FOLDER = "replicates"
-_FIXED_NAMES = (*RESULT_FILES, MASK_FILE, GUIDE_FILE, FRAMES_FILE, *SPREAD_FILES, HELD_OUT_FILE, MOTION_FILE)
+_FIXED_NAMES = (
+    *(*RESULT_FILES, MASK_FILE, GUIDE_FILE, FRAMES_FILE),
+    *(*SPREAD_FILES, HELD_OUT_FILE, MOTION_FILE, GUIDE_TRANSFORM_FILE),
+)
 
 
 def replicate_file(number: int) -> str:
@@ -44,6 +48,8 @@ def files_of_run(settings: Mapping[str, Any]) -> list[str]:
         names.append(HELD_OUT_FILE)
     if str(settings.get("motion")) != NO_CORRECTION:
         names.append(MOTION_FILE)
+    if settings.get("guide") is not None:
+        names.append(GUIDE_TRANSFORM_FILE)
     return names
 
 
@@ -66,17 +72,15 @@ def check_result_folder(
 ) -> None:
     """Refuse a folder that cannot be written, or in which anything but an earlier result would be replaced.
 
-    The run writes the files with these `names`, and reads the `inputs`, by option. The folder's own kernel.npz and
-    motion.tsv, if they are inputs, simply stay there.
+    The run writes the files with these `names`, and reads the `inputs`, by option. The folder's own kernel.npz,
+    motion.tsv and guide_transform.txt, if they are inputs, simply stay there.
     """
     folder = Path(folder)
     inputs = inputs or {}
     if folder.is_file():
         raise InputError(f"{folder}: this is a file, but the result is a folder")
-    if is_among(folder / KERNEL_FILE, [inputs.get("kernel")]):
-        names = [name for name in names if name != KERNEL_FILE]
-    if is_among(folder / MOTION_FILE, [inputs.get("motion")]):
-        names = [name for name in names if name != MOTION_FILE]
+    own = {KERNEL_FILE: "kernel", MOTION_FILE: "motion", GUIDE_TRANSFORM_FILE: "guide_transform"}
+    names = [name for name in names if not (name in own and is_among(folder / name, [inputs.get(own[name])]))]
     check_sidecar_is_free(folder / "pet.nii.gz")
     check_replaceable(
         [folder / name for name in names],

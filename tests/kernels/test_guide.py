@@ -130,10 +130,19 @@ def test_a_static_volume_loses_nine_tenths_of_its_noise():
     assert np.square(denoised - truth).sum() < 0.1 * np.square(noisy - truth).sum()
 
 
-def test_a_shifted_guide_warns_and_does_no_harm(plain):
-    with pytest.warns(pb.InputWarning, match=r"misregistered by about (1\.[89]|2\.[012]) mm"):
-        kernel = BUILDERS["itepgd"](guide=np.roll(BRAIN.mr, 1, 0), voxel_size=2)
-    assert error_db(kernel) < error_db(plain) + 0.1
+@pytest.mark.parametrize("shift", [1, 4])
+def test_a_shifted_guide_is_moved_and_gains_as_one_in_place_does(plain, shift):
+    kernel = BUILDERS["itepgd"](guide=np.roll(BRAIN.mr, shift, 0), voxel_size=2)
+    assert kernel.settings["guide"]["moved_mm"] == pytest.approx(2 * shift, abs=0.3)
+    in_place = BUILDERS["itepgd"](guide=BRAIN.mr, voxel_size=2)
+    assert "moved_mm" not in in_place.settings["guide"]
+    assert error_db(plain) - error_db(kernel) > 0.75 * (error_db(plain) - error_db(in_place)) > 0
+
+
+def test_a_guide_that_is_stated_to_be_registered_stays_where_it_is():
+    shifted = np.roll(BRAIN.mr, 2, 0)
+    guide = assess_guide(shifted, NOISY, is_registered=True)
+    assert np.corrcoef(guide.values.ravel(), shifted.ravel())[0, 1] > 0.9999 and guide.moved_by is None
 
 
 def test_a_guide_of_something_else_is_not_used(plain):
@@ -166,11 +175,11 @@ def test_all_six_parameters_are_found_on_an_oblique_grid():
     movement = rigid_matrix(needed)
     guide = tissue(points @ movement[:3, :3].T + movement[:3, 3])
     pet = with_noise(ndimage.gaussian_filter(tissue(points) ** 2, 0.8)[..., None] * np.ones(4))
-    with pytest.warns(pb.InputWarning, match="--guide-transform=") as warned:
-        found = assess_guide(guide, pet, voxel_size=(2, 2, 2.5), affine=affine)
-    assert found.problem == str(warned[0].message)
-    suggested = rigid_matrix(np.array(found.facts["better_transform"]))
-    assert mean_distance(suggested, movement, points[guide.ravel() > 0]) < 0.3
+    found = assess_guide(guide, pet, voxel_size=(2, 2, 2.5), affine=affine)
+    for matrix in (found.transform, rigid_matrix(np.array(found.facts["better_transform"]))):
+        assert mean_distance(matrix, movement, points[guide.ravel() > 0]) < 0.3
+    is_known = np.isfinite(found.values)
+    assert found.strength == 1 and np.corrcoef(found.values[is_known], tissue(points)[is_known])[0, 1] > 0.98
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """The option `guide`, from a file to a result folder."""
 
-import json
 import re
 from pathlib import Path
 
@@ -72,16 +71,30 @@ def test_the_command_gains_and_records(folder, pgdk):
     assert re.search(r'OK</td><th><a href="#guide">', Path("out/report.html").read_text())
 
 
-def test_the_transform_in_the_warning_puts_the_guide_in_place(folder, no_pictures, pgdk):
-    with pytest.warns(pb.InputWarning, match="misregistered") as caught:
-        off = pb.reconstruct(SCAN, guide=mr_image(shift=1.5), **QUICK)
-    np.testing.assert_array_equal(off.image, pb.reconstruct(SCAN, **QUICK).image)
-    (advice,) = re.findall(r"--guide-transform=(\S+)", " ".join(str(each.message) for each in caught))
-    np.testing.assert_allclose(json.loads(f"[{advice}]")[:3], [-1.5, 0, 0], atol=0.15)
+def test_a_guide_that_is_off_is_moved_and_its_transform_is_saved(folder, no_pictures, pgdk):
+    found = pb.reconstruct(SCAN, guide=mr_image(shift=1.5), **QUICK)
+    assert found.guide.strength == 1 and error_db(found.image) < error_db(pb.reconstruct(SCAN, **QUICK).image) - 0.5
+    np.testing.assert_array_equal(pb.reconstruct(SCAN, **found.settings).image, found.image)
+    found.save("out")
+    saved = np.loadtxt("out/guide_transform.txt")
+    np.testing.assert_allclose(saved[:3, 3], [-1.5, 0, 0], atol=0.15)
+    np.testing.assert_allclose(pb.load("out/pet.nii.gz").sidecar["AnatomicalGuide"]["Transform"], saved, atol=1e-8)
 
-    moved = pb.reconstruct(SCAN, guide=mr_image(shift=1.5), guide_transform=advice, **QUICK)
-    assert moved.record["guide"]["strength"] == 1 and error_db(moved.image) < error_db(off.image) - 0.5
-    np.testing.assert_array_equal(pb.reconstruct(SCAN, **moved.settings).image, moved.image)
+    given = pb.reconstruct(SCAN, guide=mr_image(shift=1.5), guide_transform="out/guide_transform.txt", **QUICK)
+    assert given.guide.moved_by is None and error_db(given.image) == pytest.approx(error_db(found.image), abs=0.3)
+    # What is found comes on top of what is given.
+    both = pb.reconstruct(SCAN, guide=mr_image(shift=1.5), guide_transform="0,1,0,0,0,3", **QUICK)
+    np.testing.assert_allclose(both.guide.transform, saved, atol=0.15)
+
+
+def test_denoise_saves_the_transform_only_while_it_holds(folder, no_pictures, pgdk):
+    nib.save(nib.Nifti1Image(with_noise(TRUTH), SCAN.grid.affine), "pet.nii.gz")
+    nib.save(mr_image(shift=2), "off.nii.gz")
+    flags = ["-o", "out.nii.gz", "--overwrite", "--guide"]
+    assert "The guide was moved by 2." in pgdk("denoise", "pet.nii.gz", *flags, "off.nii.gz").out
+    np.testing.assert_allclose(np.loadtxt("out_guide_transform.txt")[:3, 3], [-2, 0, 0], atol=0.15)
+    assert pgdk("denoise", "pet.nii.gz", *flags, "t1.nii.gz").code == 0
+    assert not Path("out_guide_transform.txt").exists()
 
 
 def test_a_guide_that_was_an_array_is_saved_for_the_repeat(folder, no_pictures, pgdk):

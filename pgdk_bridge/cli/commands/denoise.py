@@ -37,7 +37,7 @@ def _denoise(
     Example: pgdk denoise pet.nii.gz -o denoised.nii.gz --save-kernel K.npz
     """
     from ...workflow.denoise_job import denoise_files
-    from ...workflow.denoised import realigned_path, report_path
+    from ...workflow.denoised import guide_transform_path, realigned_path, report_path
     from ...workflow.jobs import reconstruction_settings
 
     settings = reconstruction_settings({name: value for name, value in options.items() if name in DENOISING_OPTIONS})
@@ -48,6 +48,8 @@ def _denoise(
     typer.echo(f"The mask has {denoised.kernel.settings['mask_voxels']} of {denoised.image[..., 0].size} voxels")
     if denoised.movement is not None and denoised.movement.source is not None:
         typer.echo(denoised.movement.correction())
+    if denoised.guide is not None and denoised.guide.moved_by:
+        typer.echo(f"The guide was moved by {denoised.guide.moved_by} onto the PET: see {guide_transform_path(output)}")
     typer.echo(f"Wrote {output}")
     if denoised.motion is not None and realigned_path(output).exists():
         typer.echo(f"Take regions and input functions from {realigned_path(output)}, not from the input")

@@ -39,6 +39,8 @@ def _reconstruct(
         typer.echo(f"The mask has {record['mask_voxels']} voxels and {record['counts_in_mask']:.1%} of the counts")
     if "motion_correction" in record:
         typer.echo(f"{record['motion_correction']}. The poses are in motion.tsv")
+    if result.guide is not None and result.guide.moved_by:
+        typer.echo(f"The guide was moved by {result.guide.moved_by} onto the PET: see guide_transform.txt")
     if "held_out" in record:
         for sentence in verdicts(record["held_out"], METHODS[result.settings["method"]].TITLE):
             typer.echo(sentence)

@@ -85,14 +85,14 @@ class NeighbourOptions(MethodOptions):
         "Fit the default neighbours and the window to the voxel size and the psf. Default: yes; no with --preset paper."
     )
     mask: Path | Any = option("Voxels to compute the kernel for: robust (default), otsu, or a NIfTI image.", "MASK")
-    guide: Path | Any = option("An MR or CT image that is registered to the PET, to guide the kernel.", "IMAGE")
+    guide: Path | Any = option("An MR or CT image to guide the kernel. It is moved onto the PET if it is off.", "IMAGE")
     guide_transform: Path | Any = option(
         "Moves the guide onto the PET: x,y,z in mm and optionally three angles in degrees, "
         "or a file with a rigid 4 x 4 matrix.",
         "MOVE",
     )
     guide_registered: bool | None = option(
-        "Use the guide in full without testing how it lies, as for a CT that has few edges in common with the PET."
+        "Use the guide in full where it lies, without testing or moving it, as for a CT with few edges that PET shows."
     )
 
     def _follows(self, conditions: Conditions) -> bool:
