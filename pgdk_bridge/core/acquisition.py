@@ -11,6 +11,7 @@ A reader extracts its header's fields and lets `resolve` settle them. A sidecar 
 `dataclasses.replace` gives a record with other facts.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,15 +19,15 @@ from typing import Any
 import numpy as np
 
 from .bids_keys import KEYS, read_facts, write_facts
-from .clock import CLOCK_STEP, Moment
+from .clock import CLOCK_STEP, Moment, clock_text
 from .decay import check_within_reach, decay_constant, implied_decay_times
 from .errors import InputError, muted_warnings, warn
 from .frames import Frames, mean_decay
+from .injection import contradiction, is_blank, needs_date, typed_injection, why_impossible
 from .nuclides import HALF_LIVES, choose_half_life, nuclide_name, nuclide_with
 from .units import DAY, HOUR, unit_name
 
 LEAST_DOSE = 1e4  # Bq
-MOST_HALF_LIVES_OF_UPTAKE = 10
 _HEAVIEST = 700.0  # kg
 # Relative differences in activity: within the decay factors of one reference time, and between two such times.
 _FACTORS_AGREE = 0.02
@@ -35,6 +36,13 @@ ROUNDED_FACTOR = 0.01
 _HISTORY = (
     *("corrections", "recon_method", "motion_correction"),
     *("temporal_denoising", "denoising", "anatomical_guide", "failed_checks"),
+)
+# These help to identify a person and have no key in PET-BIDS, so they are never written.
+PRIVATE_FACTS = ("day", "body_height", "sex")
+_NOT_CORRECTED = re.compile(
+    r"(none|no|false|off|nac|noac|non[- ]?ac|uncorrected|without|not(?! (stated|known|available|specified|reported)))\b"
+    r"|non[- ]?(attenuation|corrected)",
+    re.IGNORECASE,
 )
 
 
@@ -46,18 +54,24 @@ class Acquisition:
     ----------
     frames
         The timing.
-    time_zero
-        The time of day from which all times count, in seconds after midnight.
+    slice_delays, slice_durations
+        If the bed moved, when each slice starts after the start of its frame, and how long it lasts, as
+        [frame][slice]. A frame then spans a whole pass. Slices lie along the image's third axis.
+    time_zero, day
+        The time of day from which all times count, in seconds after midnight, and its date as an ordinal.
     scan_start, injection_time
         When the scan and the injection started.
+    injection_doubt
+        Why the time of injection is unknown although a header states one.
     is_decay_corrected, decay_time
         Whether the values are corrected for decay, and to which time.
     is_corrected_to_injection
         Whether that time is the injection's, which a header can say without saying when the injection was.
     nuclide, half_life
         PET-BIDS's name, such as "F18", and the half-life that is stated. `chosen_half_life` gives the one to use.
-    dose, body_weight
-        The injected activity in Bq, and the weight in kg.
+    dose, body_weight, body_height, sex
+        The injected activity in Bq, the weight in kg, the height in cm, and "M", "F" or "O" (other). No sidecar holds
+        the last two, nor `day`.
     unit
         That of the values, such as "Bq/mL".
     corrections
@@ -73,9 +87,13 @@ class Acquisition:
     """
 
     frames: Frames | None = None
+    slice_delays: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
+    slice_durations: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
     time_zero: float | None = None
+    day: int | None = field(default=None, repr=False, compare=False)
     scan_start: float | None = None
     injection_time: float | None = None
+    injection_doubt: str | None = None
     is_decay_corrected: bool | None = None
     decay_time: float | None = None
     is_corrected_to_injection: bool = False
@@ -83,6 +101,8 @@ class Acquisition:
     half_life: float | None = None
     dose: float | None = None
     body_weight: float | None = None
+    body_height: float | None = field(default=None, repr=False, compare=False)
+    sex: str | None = field(default=None, repr=False, compare=False)
     unit: str | None = None
     corrections: Mapping[str, str] = field(default_factory=dict)
     recon_method: str | None = None
@@ -116,14 +136,17 @@ class Acquisition:
         half_life: float | None = None,
         dose: float | None = None,
         body_weight: float | None = None,
+        body_height: float | None = None,
+        sex: str | None = None,
         started: Moment | None = None,
-        injected: Moment | None = None,
+        injected: Moment | Mapping[str, Moment | None] | None = None,
         decay_candidates: Sequence[float] = (),
         applied_factors: np.ndarray | None = None,
     ) -> "Acquisition":
-        """This record, with its unknown facts settled from a header's fields. A fact that it has already wins.
+        """This record, with its unknown facts settled from a header's fields.
 
-        A field that is empty, 0 or impossible in its unit leaves its fact unknown.
+        A field that is empty, 0 or impossible in its unit leaves its fact unknown. A fact that the record has already
+        wins, except that of two times of injection that disagree neither is believed.
 
         Parameters
         ----------
@@ -133,9 +156,12 @@ class Acquisition:
             In any spelling. Without a nuclide, the half-life names it.
         half_life, dose, body_weight
             In s, Bq and kg.
+        body_height, sex
+            In m or cm, and as a word or its first letter.
         started, injected
-            Time zero and the injection, by the scanner's clock. The injection must lie less than 10 half-lives before
-            time zero, and before the end of the frames, or without frames less than an hour after time zero.
+            Time zero and the injection, by the scanner's clock; or the injection by each of several keys, the best
+            first. It must lie less than 10 half-lives before time zero, and before the end of the frames, or without
+            frames less than an hour after time zero. It needs a date if the day before is possible too.
         decay_candidates
             The times to which the header suggests that decay is corrected, the likeliest first.
         applied_factors
@@ -153,10 +179,21 @@ class Acquisition:
             half_life=half_life,
             dose=_within(dose, LEAST_DOSE, 1e12),
             body_weight=_within(body_weight, 1e-6, _HEAVIEST),
+            body_height=_within(body_height, 30, 275) or _within(100 * (body_height or 0), 30, 275),
+            sex={"m": "M", "male": "M", "f": "F", "female": "F", "o": "O", "other": "O"}.get(str(sex).strip().lower()),
             time_zero=started and started.seconds,
+            day=started and started.day,
         )
-        if started and injected and self.injection_time is None:
-            settled = settled.filled_with(injection_time=_injection_time(subject, settled, started, injected))
+        if settled.injection_time is not None:
+            settled = replace(settled, injection_doubt=None)
+        if started and injected and not settled.injection_doubt and "injection_time" not in self.faults:
+            by_key = injected if isinstance(injected, Mapping) else {"the header": injected}
+            entered = {
+                key: moment
+                for key, moment in by_key.items()
+                if moment and not is_blank(moment, started, is_dose_blank=dose == 0)
+            }
+            settled = _with_stated_injection(subject, settled, started, entered)
         if settled.is_corrected_to_injection:
             settled = settled.filled_with(decay_time=settled.injection_time)
         if settled.is_decay_corrected:
@@ -174,6 +211,38 @@ class Acquisition:
             warn(f"InjectionStart is {self.injection_time:g} s, but {time:g} s in {option}, which is used")
         return replace(self, injection_time=time).resolve(option)
 
+    def with_typed_injection(self, text: str, option: str) -> "Acquisition":
+        """As `with_injection`, from seconds, a time with its unit ("-74h"), a time of day, or a date and time."""
+        started = None if self.time_zero is None else Moment(self.time_zero, self.day)
+        time = typed_injection(text, option, started, self.likely_half_life)
+        end = self.frames.end[-1] if self.frames else np.inf
+        if where := why_impossible(time, end, self.likely_half_life or np.inf):
+            zero = f", which is {clock_text(started.seconds)}" if started else ""
+            raise InputError(
+                f"{option} puts the injection {time:g} s from the frames' time 0{zero}, and so {where}; "
+                "an injection an hour before time 0 is -3600"
+            )
+        return self.with_injection(time, option)
+
+    def doubting_injection(self, subject: object, doubt: str) -> "Acquisition":
+        """This record without its time of injection, and with the reason, which is also a warning."""
+        warn(f"{subject}: {doubt}, so the time of the injection is left out; `pgdk fit` takes --injection-time")
+        return replace(self, injection_time=None, injection_doubt=doubt)
+
+    def lacks(self, correction: str) -> bool:
+        """Whether any frame is said not to have a correction, such as "Attenuation". False if nothing says."""
+        return any(_NOT_CORRECTED.match(part.strip()) for part in str(self.corrections.get(correction, "")).split(";"))
+
+    def slice_frames(self) -> list[Frames] | None:
+        """The frames of each slice if the bed moved, and otherwise None."""
+        self.check_readable("slice_delays", "slice_durations")
+        if self.frames is None or self.slice_delays is None:
+            return None
+        delays, durations = np.array(self.slice_delays), np.array(self.slice_durations, float)
+        if delays.shape != durations.shape or len(delays) != len(self.frames):
+            raise InputError(f"SliceDelay and SliceDuration must each list the slices of {len(self.frames)} frame(s)")
+        return [Frames(self.frames.start + delay, length) for delay, length in zip(delays.T, durations.T, strict=True)]
+
     def with_decay_time(self) -> "Acquisition":
         """This record for joining: corrected values whose decay time is unknown are taken to refer to time zero."""
         if not self.is_decay_corrected or self.decay_time is not None or self.is_corrected_to_injection:
@@ -188,6 +257,7 @@ class Acquisition:
             self,
             frames=self.frames and Frames(self.frames.start + seconds, self.frames.duration),
             time_zero=None if self.time_zero is None else float(self.time_zero - seconds) % DAY,
+            day=self.day and self.day + int(((self.time_zero or 0) - seconds) // DAY),
             **{name: time + float(seconds) for name, time in times.items() if time is not None},
         )
 
@@ -246,22 +316,27 @@ def _within(value: float | None, least: float, most: float) -> float | None:
     return float(f"{value:.7g}") if value is not None and least <= value < most else None
 
 
-def _injection_time(subject: object, known: Acquisition, started: Moment, injected: Moment) -> float | None:
-    seconds = round(injected.since(started), 3)
-    if injected.seconds == 0 and not -3 * HOUR < seconds < HOUR:  # consoles write midnight if no time was entered
-        return None
-    half_life = known.likely_half_life
-    if seconds >= (known.frames.end[-1] if known.frames else HOUR):
-        where = "after the end of the scan" if known.frames else "too late"
-    elif seconds < -MOST_HALF_LIVES_OF_UPTAKE * (half_life or DAY):
-        where = "too early"
-    else:
-        if injected.day is None and half_life and half_life > DAY / 4:
-            warn(f"{subject}: the injection has no usable date, and is taken to be within 12 hours of the scan")
-        return seconds
-    hours = f"{seconds / HOUR:.3g} hours from the scan's start"
-    warn(f"{subject}: the header puts the injection {hours}, which is {where}, so it is left out")
-    return None
+def _with_stated_injection(
+    subject: object, known: Acquisition, started: Moment, stated: Mapping[str, Moment]
+) -> Acquisition:
+    """The record with the injection that these keys state, if it can be believed."""
+    if not stated:
+        return known
+    times = {key: round(moment.since(started), 3) for key, moment in stated.items()}
+    own = {} if known.injection_time is None else {KEYS["injection_time"].name: known.injection_time}
+    if doubt := contradiction(own | times, started):
+        return known.doubting_injection(subject, doubt)
+    if own:
+        return known
+    injected, seconds = next(iter(stated.values())), next(iter(times.values()))
+    if needs_date(injected, started, known.likely_half_life):
+        doubt = f"the injection at {clock_text(injected.seconds)} has no usable date, and may have been days earlier"
+        return known.doubting_injection(subject, doubt)
+    if where := why_impossible(seconds, known.frames.end[-1] if known.frames else None, known.likely_half_life):
+        hours = f"{seconds / HOUR:.3g} hours from the scan's start"
+        warn(f"{subject}: the header puts the injection {hours}, which is {where}, so it is left out")
+        return known
+    return replace(known, injection_time=seconds)
 
 
 def _decay_time(subject: object, known: Acquisition, candidates: Sequence[float], factors: Any) -> float | None:

@@ -28,6 +28,18 @@ def _sentences(value: object) -> tuple[str, ...]:
     return tuple(map(str, value if isinstance(value, list | tuple) else [value]))
 
 
+def _table(value: object) -> tuple[tuple[float, ...], ...] | None:
+    """Lists of numbers that are equally long."""
+    if not (isinstance(value, list) and all(isinstance(row, list) and len(row) == len(value[0]) for row in value)):
+        return None
+    rows: Any = tuple(tuple(map(as_number, row)) for row in value)
+    return rows if rows and not any(None in row for row in rows) else None
+
+
+def _lists(rows: tuple[tuple[float, ...], ...]) -> list[list[float]]:
+    return [list(row) for row in rows]
+
+
 class Key(NamedTuple):
     """A sidecar's key. `read` gives None for a value that is not what is `expected`."""
 
@@ -38,10 +50,14 @@ class Key(NamedTuple):
 
 
 _SECONDS = "a number of seconds"
+_BY_SLICE = "a list for each frame, with the seconds of each slice"
 KEYS = {
     "time_zero": Key("TimeZero", clock_seconds, "hh:mm:ss", clock_text),
     "scan_start": Key("ScanStart", as_number, _SECONDS),
     "injection_time": Key("InjectionStart", as_number, _SECONDS),
+    "injection_doubt": Key("InjectionStartDoubt"),
+    "slice_delays": Key("SliceDelay", _table, _BY_SLICE, _lists),
+    "slice_durations": Key("SliceDuration", _table, _BY_SLICE, _lists),
     "is_decay_corrected": Key("ImageDecayCorrected", _of_type(bool), "true or false"),
     "decay_time": Key("ImageDecayCorrectionTime", as_number, _SECONDS),
     # PET-BIDS cannot say this without the time, so DICOM's word stands in.
@@ -89,7 +105,8 @@ def read_facts(sidecar: Mapping[str, Any]) -> dict[str, Any]:
             del facts[name]
             found = f"is {unit!r:.40}, which cannot be converted" if unit else "is missing"
             faults[name] = f"{KEYS[name].name}Units {found}"
-    if isinstance(attenuation := sidecar.get("AttenuationCorrection"), str):
+    attenuation = "none" if sidecar.get("AttenuationCorrection") is False else sidecar.get("AttenuationCorrection")
+    if isinstance(attenuation, str):
         facts["corrections"] = {"Attenuation": attenuation} | facts.get("corrections", {})
     return facts | {"faults": faults}
 

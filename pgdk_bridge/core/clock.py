@@ -2,13 +2,15 @@
 
 import re
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 
 from .units import DAY, HOUR, MINUTE
 
 CLOCK_STEP = 1.0  # s; many consoles write their clock's whole seconds
 _CLOCK = re.compile(r"([01]?[0-9]|2[0-3]):([0-5]?[0-9]):([0-5]?[0-9](?:\.[0-9]*)?)")
 _DICOM_CLOCK = re.compile(r"([01][0-9]|2[0-3])([0-5][0-9])([0-5][0-9](?:\.[0-9]*)?)")
+_DATE_AND_CLOCK = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2}|[0-9]{8})[T ]?(.+)")
+_EPOCH = date(1970, 1, 1).toordinal()
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,11 +23,19 @@ class Moment:
 
     @classmethod
     def of(cls, value: object) -> "Moment | None":
-        """From a datetime, seconds since 1970, "10:35:00" or DICOM's "103500.0". None for 0 and for anything else."""
+        """From a datetime, seconds since 1970, or "10:35:00" or DICOM's "103500.0" with or without a date before it.
+
+        None for 0 and for anything else.
+        """
         if isinstance(value, datetime):
-            return cls(value.hour * HOUR + value.minute * MINUTE + value.second, value.toordinal())
+            offset = value.utcoffset()
+            seconds_of_day = value.hour * HOUR + value.minute * MINUTE + value.second
+            return cls(seconds_of_day, value.toordinal(), None if offset is None else offset.total_seconds())
         if isinstance(value, int | float) and value:
-            return cls(value % DAY, int(value // DAY))
+            return cls(value % DAY, _EPOCH + int(value // DAY))
+        if isinstance(value, str) and (found := _DATE_AND_CLOCK.fullmatch(value.strip())):
+            seconds, day = clock_seconds(found[2]), day_number(found[1])
+            return None if seconds is None or day is None else cls(seconds, day)
         seconds = clock_seconds(value)
         return None if seconds is None else cls(seconds)
 
@@ -37,6 +47,15 @@ class Moment:
         if self.day is None or other.day is None:
             return (seconds + DAY / 2) % DAY - DAY / 2
         return (self.day - other.day) * DAY + seconds
+
+
+def day_number(text: str) -> int | None:
+    """The ordinal of "2024-03-05", "2024.03.05" or DICOM's "20240305", or None for anything else."""
+    found = re.fullmatch(r"([0-9]{4})[.-]?([0-9]{2})[.-]?([0-9]{2})", text)
+    try:
+        return date(int(found[1]), int(found[2]), int(found[3])).toordinal() if found else None
+    except ValueError:
+        return None
 
 
 def clock_seconds(value: object) -> float | None:

@@ -22,14 +22,17 @@ _PER_ML = r"(?:(?:/|per|_)(?:ml|cc|ccm|cm\^?3|cm³|millilit(?:er|re)s?)|[.*·]?(
 # DICOM's codes for Units (0054,1001), and UCUM's for enhanced PET.
 _CODES = {
     **dict.fromkeys(["bqml", "bqcc"], "Bq/mL"),
-    **dict.fromkeys(["gml", "g/ml", "g/cc", "g/ml{suvbw}"], "g/mL"),
-    **dict.fromkeys(["cnts", "{counts}"], "counts"),
-    **dict.fromkeys(["cps", "{counts}/s"], "counts/s"),
-    "cm2ml": "cm2/mL",
-    "propcnts": "proportional to counts",
-    "propcps": "proportional to counts/s",
+    **dict.fromkeys(["gml", "g/ml", "g/cc"], "g/mL"),
+    **dict.fromkeys(["cm2ml", "cm2/ml"], "cm2/mL"),
+    **dict.fromkeys(["cnts", "{counts}", "counts", "count", "cts", "ecatcounts"], "counts"),
+    **dict.fromkeys(["cps", "{counts}/s", "counts/s", "counts/sec", "counts/second", "ecatcounts/sec"], "counts/s"),
+    **dict.fromkeys(["propcnts", "{propcounts}"], "proportional to counts"),
+    **dict.fromkeys(["propcps", "{propcounts}/s"], "proportional to counts/s"),
     "1cm": "1/cm",
 }
+# The units of values that grow with the length of a frame.
+COUNT_UNITS = ("counts", "proportional to counts")
+_SUV = re.compile(r"(?:g/ml|cm2/ml)?\{?suv(?P<type>[a-z0-9]*)\}?(?:g/ml|cm2/ml)?")
 
 
 def unit_name(text: str) -> str:
@@ -39,7 +42,21 @@ def unit_name(text: str) -> str:
     """
     if activity := _activity(text, _PER_ML):
         return f"{activity}/mL"
+    if "{" in text and (kind := suv_type(text)):
+        return suv_unit(kind)
     return _CODES.get("".join(text.split()).lower(), text)
+
+
+def suv_type(unit: str) -> str | None:
+    """DICOM's SUV Type in lower case, such as "bw" for g/mL or "lbm" for g/ml{SUVlbm}. None if the unit is no SUV."""
+    plain = re.sub(r"[\s()_]", "", unit).lower()
+    found = _SUV.fullmatch(plain)
+    return (found["type"] or "bw") if found else {"g/mL": "bw", "cm2/mL": "bsa"}.get(_CODES.get(plain, ""))
+
+
+def suv_unit(kind: str) -> str:
+    """The unit of an SUV of this type, which `suv_type` reads back."""
+    return {"bw": "g/mL", "bsa": "cm2/mL"}.get(kind, f"g/mL{{SUV{kind}}}")
 
 
 def becquerels(unit: str, *, followed_by: str = "") -> float | None:

@@ -13,7 +13,7 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
-from ..core.acquisition import Acquisition
+from ..core.acquisition import PRIVATE_FACTS, Acquisition
 from ..core.bids_keys import as_number, timing_keys
 from ..core.errors import InputError, warn
 from ..core.files import PathName, about, existing_file, staged
@@ -21,7 +21,7 @@ from ..core.frames import Frames
 from ..core.units import SECONDS_PER
 from .images.nifti_forms import MM_PER_UNIT, NiftiForms
 from .images.threaded_gzip import open_gzip
-from .sidecars.converters import APPLIED_DECAY_KEYS, decay_states, in_bids_words
+from .sidecars.converters import APPLIED_DECAY_KEYS, decay_states, in_bids_words, private_facts
 from .sidecars.inheritance import read_sidecar, sidecar_path, sidecar_paths
 from .sidecars.sidecar_timing import TIMING_KEYS, is_in_order, timing_of, with_timing_keys
 
@@ -30,6 +30,8 @@ MAX_VALUES = 2**32
 _GZIP_MOST_SHRINKS = 1100
 _SCANNER = 1
 _OTHER_TIMES = ("InjectionEnd", "InfusionStart")
+# Frames that end before the injection may hold this share of the highest total activity, as noise or a residue.
+_MOST_BEFORE_INJECTION = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,8 @@ class DynamicImage:
         Both orientations of the NIfTI file that the image came from. They are written again while `affine` is theirs.
     stored_order
         Each frame's place in its file, if the volumes were not stored in order of time.
+    private
+        The facts of `acquisition` that are never written: the date, and the subject's height and sex.
     """
 
     data: np.ndarray
@@ -67,20 +71,42 @@ class DynamicImage:
     time_step: float = 1.0
     forms: NiftiForms | None = None
     stored_order: np.ndarray | None = None
+    private: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"DynamicImage({self.data.shape}, {self.frames})"
 
     @property
     def acquisition(self) -> Acquisition:
-        """The frames and the sidecar's facts as a typed record. It is read from those two each time."""
-        return Acquisition.from_bids(self.sidecar, self.frames)
+        """The frames and the sidecar's facts as a typed record. It is read from those each time."""
+        return replace(Acquisition.from_bids(self.sidecar, self.frames), **self.private)
 
     def with_acquisition(self, acquisition: Acquisition | None = None, **facts: Any) -> "DynamicImage":
         """This image with another record, or with other `facts` in its own. The sidecar keeps its remaining keys."""
         known = replace(acquisition or self.acquisition, **facts)
         sidecar = known.to_bids(self.sidecar) | (timing_keys(known.frames) if known.frames else {})
-        return replace(self, frames=known.frames, sidecar=sidecar)
+        return replace(self, frames=known.frames, sidecar=sidecar, private=private_of(known))
+
+
+def private_of(known: Acquisition) -> dict[str, Any]:
+    """The facts for `DynamicImage.private`."""
+    return {name: fact for name in PRIVATE_FACTS if (fact := getattr(known, name)) is not None}
+
+
+def with_injection_checked(subject: object, image: DynamicImage) -> DynamicImage:
+    """The image, without a console's time of injection if there is activity before it. It is read off another clock."""
+    known = image.acquisition
+    if known.injection_time is None or image.frames is None:
+        return image
+    before = image.frames.end <= known.injection_time
+    if not before.any():
+        return image
+    totals = image.data.sum(axis=(0, 1, 2), dtype=np.float64, where=np.isfinite(image.data))
+    if not totals[before].max() > _MOST_BEFORE_INJECTION * totals.max() > 0:
+        return image
+    seconds = known.injection_time - image.frames.start[0]
+    doubt = f"the header puts the injection {seconds:g} s after the scan's start, but there is activity before that"
+    return image.with_acquisition(known.doubting_injection(subject, doubt))
 
 
 def without_replicates(image: DynamicImage) -> DynamicImage:
@@ -178,7 +204,20 @@ def with_facts(data: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any], *,
             if data.shape[-1] > 1 or "FrameTimesStart" in sidecar:  # a single frame may get its start when joined
                 warn(f"{error}. The image is read without timing")
     with about(source):
-        return _with_one_decay_time(replace(image, sidecar=in_bids_words(source, image.sidecar, image.frames)))
+        facts = in_bids_words(source, image.sidecar, image.frames)
+        image = replace(image, sidecar=facts, private=private_of(private_facts(sidecar | facts, image.frames)))
+        _check_slice_times(image)
+        image = _with_one_decay_time(image)
+    return image if "InjectionStart" in sidecar else with_injection_checked(source, image)
+
+
+def _check_slice_times(image: DynamicImage) -> None:
+    by_slice = image.acquisition.slice_frames()
+    if by_slice is not None and len(by_slice) != image.data.shape[2]:
+        raise InputError(
+            f"SliceDelay lists {len(by_slice)} slices, but the image has {image.data.shape[2]}; if it was cropped or "
+            "resampled, do the same to SliceDelay and SliceDuration, or remove them"
+        )
 
 
 def in_order_of_time(image: DynamicImage, frames: Frames, order: np.ndarray) -> DynamicImage:
@@ -201,6 +240,9 @@ def corrected_for_decay(image: DynamicImage, factors: np.ndarray, time: float | 
     """The image times the `factors`, of shape (n_frames,) or (1,), that correct it for decay to this time."""
     if (factors != 1).any():
         sidecar = {key: value for key, value in image.sidecar.items() if key not in APPLIED_DECAY_KEYS}
+        if isinstance(ceilings := sidecar.get("ClippedAt"), list) and len(ceilings) == image.data.shape[-1]:
+            by_frame = zip(map(as_number, ceilings), np.broadcast_to(factors, len(ceilings)).tolist(), strict=True)
+            sidecar["ClippedAt"] = [ceiling and ceiling * factor for ceiling, factor in by_frame]
         image = replace(image, data=image.data * factors.astype(np.float32), sidecar=sidecar)
     return image.with_acquisition(is_decay_corrected=True, decay_time=time)
 

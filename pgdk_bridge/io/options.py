@@ -4,7 +4,8 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import PositiveFloat, PositiveInt
+import numpy as np
+from pydantic import PositiveFloat, PositiveInt, field_validator
 
 from ..core.errors import InputError
 from ..core.options import Options, option
@@ -20,8 +21,14 @@ class ScanOptions(Options):
         "Voxels along each axis. Default: the input's.", "X Y Z"
     )
     voxel_size: tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None = option(
-        "Voxel size in mm. Default: the input's.", "X Y Z"
+        "Voxel size in mm: one number for cubes, or three. Default: the input's.", "X Y Z"
     )
+
+    @field_validator("voxel_size", mode="before")
+    @classmethod
+    def _cubes(cls, size: Any) -> Any:
+        sizes = np.array(size, dtype=object, ndmin=1).tolist()
+        return 3 * sizes if size is not None and len(sizes) == 1 and not isinstance(size, bool) else size
 
 
 class RawDataOptions(ScanOptions):
@@ -33,21 +40,23 @@ class RawDataOptions(ScanOptions):
         "or a file with a rigid 4 x 4 matrix.",
         "MOVE",
     )
-    scatter: Literal["estimate"] | Path | None = option(
-        "Raw data: estimate the scatter from the mu map, or take an Inveon's scatter sinogram.", "estimate|FILE"
+    scatter: Literal["estimate", "none"] | Path | None = option(
+        "Raw data: estimate, none, or an Inveon's scatter sinogram. Default: estimate, if there is a mu map.",
+        "estimate|none|FILE",
     )
     energy_window: tuple[PositiveFloat, PositiveFloat] | None = option(
-        "For --scatter estimate: the scan's energy window in keV. Default: the file's.", "LOW HIGH"
+        "For the scatter estimate: the scan's energy window in keV. Default: the file's.", "LOW HIGH"
     )
     energy_resolution: float | None = option(
-        "For --scatter estimate: the FWHM as a share of 511 keV, as in 0.15. Default: the scanner's.",
+        "For the scatter estimate: the FWHM as a share of 511 keV, as in 0.15. Default: the scanner's.",
         "SHARE",
         gt=0,
         lt=1,
     )
     randoms: bool | None = option("Raw data: model randoms from the delays. Default: yes.")
-    dead_time: Path | None = option(
-        "Raw data: a table of time and dead-time factor. Default: the file's own factors, if it has any.", "TABLE"
+    dead_time: Literal["none"] | Path | None = option(
+        "Raw data: a table of time and dead-time factor, or none. Default: from the file's singles or factors.",
+        "TABLE|none",
     )
     decay_to: float | None = option("Raw data: correct decay to this time after scan start. Default: 0.", "SECONDS")
     half_life: float | None = option("Raw data: the isotope's half-life. Default: from the header.", "SECONDS", gt=0)

@@ -12,8 +12,9 @@ from ..core.options import option
 from ..io.dicom.arranging import NotDynamicError
 from ..io.dicom.finding import is_dicom_file, is_dicom_folder
 from ..io.dicom.image import check_series, read_anatomy
-from ..io.dicom.series import ANATOMY, survey, survey_files
+from ..io.dicom.series import ANATOMY, SeriesIndex, survey, survey_files
 from ..io.image import DynamicImage
+from ..io.images.series import read_series
 from .contract import Content, console_facts
 
 FORMAT = "a DICOM series (a folder, or one of its files)"
@@ -22,7 +23,10 @@ FORMAT = "a DICOM series (a folder, or one of its files)"
 class Options(BaseOptions):
     """The choice among several series."""
 
-    series: str | int | None = option("Which of several DICOM series: its number, or part of its description.", "TEXT")
+    series: str | int | None = option(
+        "Which of several DICOM series: its number, or part of its description. Numbers such as 10,11 are joined.",
+        "TEXT",
+    )
 
 
 def sniff(path: Path) -> bool:
@@ -38,14 +42,22 @@ def holds(path: Path) -> Content:
 def load(path: Path, options: Options) -> DynamicImage:
     """The series, with its place in the patient, its timing and its PET-BIDS facts."""
     with _reading(path):
-        return check_series(path, survey(path).choose(options.series)).read()
+        return _read(path, survey(path), options)
 
 
 def load_together(paths: Sequence[Path], options: Options) -> DynamicImage:
     """The series that these files make up, as when a shell has expanded `folder/*`."""
     subject = f"the {len(paths)} DICOM files"
     with _reading(subject):
-        return check_series(subject, survey_files(paths).choose(options.series)).read()
+        return _read(subject, survey_files(paths), options)
+
+
+def _read(subject: object, found: SeriesIndex, options: Options) -> DynamicImage:
+    chosen = found.choose_all(options.series)
+    if len(chosen) == 1:
+        return check_series(subject, chosen[0]).read()
+    by_name = {Path(f"series {series.label}"): series for series in chosen}
+    return read_series(list(by_name), lambda name: check_series(f"{subject}, {name}", by_name[name]).read())
 
 
 def load_anatomy(path: Path) -> DynamicImage:
@@ -62,8 +74,10 @@ def describe(path: Path, options: Options) -> dict[str, Any]:
         found = survey(path)
         if options.series is None and len(found.pet_series) > 1:
             listed = [series.summary() for series in found.pet_series]
-            return {"format": "DICOM", "kind": f"{len(listed)} PET series; choose one with --series", "series": listed}
-        series = found.choose(options.series)
+            return {"format": "DICOM", "kind": found.choice(), "series": listed}
+        series, *others = found.choose_all(options.series)
+        if others:
+            return {"format": "DICOM", "kind": "joined series", **console_facts(_read(path, found, options))}
         naming = {"series": series.label, "description": series.description or None, "files": series.n_files}
         try:
             checked = check_series(path, series)

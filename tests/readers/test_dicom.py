@@ -133,7 +133,7 @@ def test_an_injection_days_before_the_scan_of_a_long_lived_nuclide(load):
 
 
 @pytest.mark.parametrize(
-    ("injected", "expected", "doubt"), [("101640", 100, "there is activity before"), ("120000", None, "after the end")]
+    ("injected", "expected", "doubt"), [("101640", None, "there is activity before"), ("120000", None, "after the end")]
 )
 def test_an_injection_time_from_another_clock_is_doubted(load, injected, expected, doubt):
     datasets = classic_series("inveon")
@@ -307,8 +307,9 @@ def test_an_image_index_that_ignores_the_standard_does_not_make_frames_go_missin
 def test_a_missing_end_is_known_from_the_header(tmp_path):
     with pytest.raises(pb.InputError, match="1 of 4 frames"):
         pb.load(save(tmp_path / "a", classic_series()[:9]))
-    with pytest.raises(pb.InputError, match="1 of 3 slices"):
-        pb.load(save(tmp_path / "b", [dataset for dataset in classic_series() if dataset.ImageIndex % 3]))
+    with pytest.warns(pb.InputWarning, match="2 of the 3 slices.*cropped"):
+        image = pb.load(save(tmp_path / "b", [dataset for dataset in classic_series() if dataset.ImageIndex % 3]))
+    np.testing.assert_allclose(image.data, TRUTH.values[:, :, :2], atol=0.2)
     with pytest.raises(pb.InputError, match="1 of 4 frames"):
         pb.load(save(tmp_path / "c", [enhanced_series(frames=[0, 1, 3])]))
 
@@ -360,7 +361,6 @@ def second_bed_later(datasets):
     ("datasets", "kind"),
     [
         (changed(classic_series(), SeriesType=["GATED", "IMAGE"]), "gated"),
-        (changed(classic_series(), SeriesType=["WHOLE BODY", "IMAGE"]), "multi-bed"),
         (second_bed_later(classic_series()), "multi-bed"),
     ],
 )
@@ -374,8 +374,8 @@ def test_gated_and_multi_bed_series_are_named(load, tmp_path, datasets, kind):
 def test_one_pass_over_several_beds_is_one_frame(load, one_for_all):
     truth = Truth(duration=(120,))
     datasets = changed(second_bed_later(classic_series("ge", truth)), SeriesType=["WHOLE BODY", "IMAGE"])
-    with pytest.warns(pb.InputWarning, match="multi-bed"):
-        image = load(changed(datasets, **one_for_all))
+    image = load(changed(datasets, **one_for_all))
+    assert image.acquisition.slice_delays == ((0, 0, 120),)
     assert image.frames.duration.tolist() == [240]
     np.testing.assert_allclose(image.data, truth.values, atol=0.01)
 

@@ -34,10 +34,12 @@ class Arrangement:
     """A complete series: its `frames` in order of time, each with its slices in order of position.
 
     `affine` leads from (column, row, slice) to NIfTI's patient axes, in mm: DICOM's, with x and y negated.
+    `slices_cut_off` counts those that the header states beyond the ends of the ones that are there.
     """
 
     frames: list[tuple[Slice, ...]]
     affine: np.ndarray
+    slices_cut_off: int = 0
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -60,35 +62,25 @@ def _check_not_gated(header: Attributes, slices: Sequence[Slice]) -> None:
         )
 
 
-def _is_whole_body(header: Attributes) -> bool:
+def is_whole_body(header: Attributes) -> bool:
     """Whether the header says that the bed moved."""
     types = header.words("SeriesType") + header.words("ImageType")
     return any(word in ("WHOLE BODY", "WHOLEBODY", "WHOLE_BODY") for word in types)
 
 
 def arrange(header: Attributes, slices: Sequence[Slice]) -> Arrangement:
-    """Put the 2D images of a series in order. A series that lacks any, or has one twice, is refused."""
+    """Put the 2D images of a series in order. A series with a hole, or with an image twice, is refused."""
     _check_not_gated(header, slices)
     _check_one_grid(slices)
     normal = _normal(slices[0])
     by_position = _by_position(slices, normal)
-    if _is_whole_body(header) and max(map(len, by_position)) > 1:
-        raise multi_bed_error()
     depths = np.array([np.dot(images[0].position, normal) for images in by_position])
-    _check_complete(header, by_position, depths)
+    stated_slices = _stated_slices(header, slices, len(by_position))
+    _check_complete(header, by_position, depths, stated_slices)
     frames = list(zip(*_in_order_of_time(by_position), strict=True))
-    arrangement = Arrangement(frames, _affine(frames, normal))
+    arrangement = Arrangement(frames, _affine(frames, normal), max(stated_slices - len(by_position), 0))
     check_size(arrangement.shape)
     return arrangement
-
-
-def multi_bed_error() -> NotDynamicError:
-    """The refusal of a series whose frames have no one time."""
-    return NotDynamicError(
-        "this is a multi-bed (whole-body) series: the slices of one frame were taken at different times. "
-        "Export a dynamic series of one bed position",
-        kind="multi-bed image",
-    )
 
 
 def seconds_acquired(slices: Sequence[Slice]) -> np.ndarray:
@@ -128,11 +120,13 @@ def _by_position(slices: Sequence[Slice], normal: np.ndarray) -> list[list[Slice
     return [[slices[number] for number in group] for group in np.split(order, first_of_each)]
 
 
-def _check_complete(header: Attributes, by_position: list[list[Slice]], depths: np.ndarray) -> None:
+def _check_complete(header: Attributes, by_position: list[list[Slice]], depths: np.ndarray, stated_slices: int) -> None:
     slices = [image for images in by_position for image in images]
     counts = list(map(len, by_position))
-    n_slices = max(_slices_in_span(depths), _stated_slices(header, slices, len(by_position)))
+    n_slices = max(_slices_in_span(depths), stated_slices)
     stated_frames = _stated_frames(header, by_position, n_slices)
+    if _slices_in_span(depths) == len(by_position) and _are_adjacent(by_position, depths):  # whole, or cropped
+        n_slices = len(by_position)
     n_repeats = len(slices) - len({_identity(image) for image in slices})
     if n_repeats and (min(counts) < max(counts) or 0 < stated_frames < max(counts)):
         raise InputError(
@@ -153,6 +147,15 @@ def _check_complete(header: Attributes, by_position: list[list[Slice]], depths: 
         f"{n_missing} of the {n_slices * n_frames} images ({n_slices} slices x {n_frames} frames) are missing{detail}; "
         f"found {len(slices)}. Give the folder that holds the whole series, or export it again"
     )
+
+
+def _are_adjacent(by_position: list[list[Slice]], depths: np.ndarray) -> bool:
+    """Whether evenly spaced slices were neighbours in their series, and not every second one, say."""
+    indices = {min(image.image_index for image in images) for images in by_position}
+    if len(indices) == len(by_position) and max(indices) - min(indices) < len(indices):
+        return True
+    thickness = by_position[0][0].thickness
+    return len(indices) == 1 and bool(thickness and np.diff(depths).max(initial=0) < 1.5 * thickness)
 
 
 def _identity(image: Slice) -> tuple[object, ...]:
@@ -182,7 +185,7 @@ def _stated_slices(header: Attributes, slices: Sequence[Slice], n_positions: int
 
 def _stated_frames(header: Attributes, by_position: list[list[Slice]], n_slices: int) -> int:
     """How many frames the header or the images' indices call for; 0 if neither tells."""
-    is_static = "STATIC" in header.words("SeriesType") or _is_whole_body(header)
+    is_static = "STATIC" in header.words("SeriesType") or is_whole_body(header)
     if is_static:
         return 0
     if stated := header.count("NumberOfTimeSlices") or header.count("NumberOfTemporalPositions"):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from datetime import date
 from functools import cache
 from math import isfinite
 from typing import Any
@@ -13,7 +12,7 @@ from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 from pydicom.tag import BaseTag
 
-from ...core.clock import Moment
+from ...core.clock import Moment, day_number
 from ...core.errors import InputError
 from ...core.units import HOUR, MINUTE
 
@@ -25,7 +24,6 @@ _PRIVATE = {
     "PhilipsActivityFactor": (0x70531009, "DS"),
 }
 _ASCII = frozenset(["CS", "DA", "DS", "DT", "IS", "TM", "UI"])
-_DATE = re.compile(r"([0-9]{4})[.-]?([0-9]{2})[.-]?([0-9]{2})")
 _TIME = re.compile(r"([01][0-9]|2[0-3]):?([0-5][0-9])(?::?([0-6][0-9](?:\.[0-9]*)?))?")
 _ZONE = re.compile(r"([+-])([01][0-9])([0-5][0-9])$")
 
@@ -98,7 +96,7 @@ class Attributes:
         """The moment in the attributes whose keywords are `name` with Date and Time, or with DateTime."""
         if tag_for_keyword(f"{name}Time") and (seconds := _seconds(self.text(f"{name}Time"))) is not None:
             has_date = tag_for_keyword(f"{name}Date") is not None
-            day = _day(self.text(f"{name}Date")) if has_date else None
+            day = day_number(self.text(f"{name}Date")) if has_date else None
             return Moment(seconds, day, self._zone(""))
         return self.date_time(f"{name}DateTime") if tag_for_keyword(f"{name}DateTime") else None
 
@@ -106,7 +104,7 @@ class Attributes:
         """The moment in one attribute that holds both date and time."""
         text = self.text(keyword)
         seconds = _seconds(_ZONE.sub("", text)[8:])
-        return None if seconds is None else Moment(seconds, _day(text[:8]), self._zone(text))
+        return None if seconds is None else Moment(seconds, day_number(text[:8]), self._zone(text))
 
     def _zone(self, date_time: str) -> float | None:
         found = _ZONE.search(date_time) or _ZONE.search(self.text("TimezoneOffsetFromUTC"))
@@ -152,14 +150,6 @@ def _items(dataset: Dataset, tag: BaseTag) -> Sequence[Dataset]:
     except Exception:  # pydicom has no one type of error for a damaged value
         raise InputError(f"the attribute {tag} is damaged") from None
     return list(element.value or ()) if element.VR == "SQ" else ()
-
-
-def _day(text: str) -> int | None:
-    found = _DATE.fullmatch(text)
-    try:
-        return date(int(found[1]), int(found[2]), int(found[3])).toordinal() if found else None
-    except ValueError:
-        return None
 
 
 def _seconds(text: str) -> float | None:

@@ -1,17 +1,24 @@
 """The fields of a series' header on its tracer, its corrections and its decay."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ...core.acquisition import MOST_HALF_LIVES_OF_UPTAKE, Acquisition
-from ...core.clock import CLOCK_STEP, Moment
+from ...core.acquisition import Acquisition
+from ...core.clock import CLOCK_STEP, Moment, day_number
 from ...core.errors import InputError, warn
+from ...core.injection import with_possible_date
 from ...core.units import DAY, unit_name
 from ..frame_times import is_ge
-from ..images.scanner_images import console_sidecar, without_identifiers
-from ..sidecars.converters import BY_SCANNER, DICOM_CORRECTIONS, dicom_dose
+from ..images.scanner_images import without_identifiers
+from ..sidecars.converters import (
+    BY_SCANNER,
+    DICOM_CORRECTIONS,
+    INJECTION_KEYS,
+    dicom_dose,
+    with_possible_dates,
+    with_suv_type,
+)
 from .arranging import Arrangement
 from .attributes import Attributes
 from .series import Series
@@ -19,7 +26,7 @@ from .timing import SeriesTiming
 
 
 def tracer_facts(subject: object, header: Attributes) -> Acquisition:
-    """The nuclide, the dose and the patient's weight."""
+    """The nuclide, the dose and the patient's size and sex."""
     tracer = _tracer(header)
     return Acquisition().resolve(
         subject,
@@ -27,31 +34,53 @@ def tracer_facts(subject: object, header: Attributes) -> Acquisition:
         half_life=tracer.if_readable("RadionuclideHalfLife"),
         dose=dicom_dose(tracer.if_readable("RadionuclideTotalDose")),
         body_weight=header.if_readable("PatientWeight"),
+        body_height=header.if_readable("PatientSize"),
+        sex=header.text("PatientSex"),
     )
 
 
-def sidecar_of(
-    subject: object, series: Series, arrangement: Arrangement, timing: SeriesTiming, known: Acquisition
-) -> dict[str, Any]:
+def series_facts(
+    subject: object, header: Attributes, arrangement: Arrangement, timing: SeriesTiming, known: Acquisition
+) -> Acquisition:
     """All facts of a series, of which those of the tracer are `known`. Time zero is the start of its first frame."""
-    header = series.header
     tracer = _tracer(header)
-    injected = tracer.date_time("RadiopharmaceuticalStartDateTime") or tracer.moment("RadiopharmaceuticalStart")
     known = replace(
         known,
         frames=timing.frames,
+        slice_delays=timing.slice_delays,
+        slice_durations=timing.slice_durations,
         scan_start=0,
         unit=_plain(_unit(header, arrangement)) or None,
         corrections=_corrections(header),
         recon_method=_plain(header.text("ReconstructionMethod")) or None,
-    ).resolve(subject, started=timing.zero, injected=injected and timing.zero and _dated(injected, timing.zero, known))
-    name = tracer.text("Radiopharmaceutical") or tracer.inside("RadiopharmaceuticalCodeSequence").text("CodeMeaning")
-    return console_sidecar(
-        _with_decay(subject, header, arrangement, timing, known),
-        Manufacturer=_plain(header.text("Manufacturer")),
-        ManufacturersModelName=_plain(header.text("ManufacturerModelName")),
-        TracerName=series.free_text(name),
+    ).resolve(
+        subject,
+        dose=0 if tracer.if_readable("RadionuclideTotalDose") == 0 else None,
+        started=timing.zero,
+        injected=timing.zero and with_possible_dates(_injections(tracer), timing.zero, known),
     )
+    return _with_decay(subject, header, arrangement, timing, known)
+
+
+def series_names(series: Series) -> dict[str, str]:
+    """The sidecar's names of the scanner and the tracer."""
+    tracer = _tracer(series.header)
+    name = tracer.text("Radiopharmaceutical") or tracer.inside("RadiopharmaceuticalCodeSequence").text("CodeMeaning")
+    return {
+        "Manufacturer": _plain(series.header.text("Manufacturer")),
+        "ManufacturersModelName": _plain(series.header.text("ManufacturerModelName")),
+        "TracerName": series.free_text(name),
+    }
+
+
+def _injections(tracer: Attributes) -> dict[str, Moment | None]:
+    """The injection by each of its two attributes. The one for date and time may hold the date alone."""
+    with_date, time_only = INJECTION_KEYS
+    dated = tracer.date_time(with_date)
+    clock = tracer.moment("RadiopharmaceuticalStart") if tracer.text(time_only) else None
+    if clock and not dated:
+        clock = replace(clock, day=day_number(tracer.text(with_date)))
+    return {with_date: dated, time_only: clock}
 
 
 def _plain(text: str) -> str:
@@ -67,11 +96,7 @@ def _unit(header: Attributes, arrangement: Arrangement) -> str:
     units = {image.unit for frame in arrangement.frames for image in frame}
     if len(units) > 1:
         raise InputError("the images of this series differ in their Units")
-    unit = unit_name(units.pop())
-    suv_type = header.text("SUVType").upper()
-    if unit == "g/mL" and suv_type not in ("", "BW") and suv_type.isalnum():
-        return f"g/mL{{SUV{suv_type.lower()}}}"
-    return unit
+    return with_suv_type(unit_name(units.pop()), header.text("SUVType"))
 
 
 def _corrections(header: Attributes) -> dict[str, str]:
@@ -82,12 +107,6 @@ def _corrections(header: Attributes) -> dict[str, str]:
         if applied or answer:
             corrections[name] = BY_SCANNER if classic_word in applied or answer == "YES" else "none"
     return corrections
-
-
-def _dated(moment: Moment, zero: Moment, known: Acquisition) -> Moment:
-    """The moment, without its date if that is impossible. Anonymisers shift some dates and not others."""
-    longest_before = max(DAY / 2, MOST_HALF_LIVES_OF_UPTAKE * (known.likely_half_life or 0))
-    return moment if -longest_before <= moment.since(zero) <= DAY / 2 else replace(moment, day=None)
 
 
 def _with_decay(
@@ -106,14 +125,11 @@ def _with_decay(
     if word not in ("START", "ADMIN", "YES") and not is_listed:
         return known
     is_one_time = not timing.is_multi_bed and len({frame[0].corrected_to for frame in arrangement.frames}) == 1
-    known = replace(known, is_decay_corrected=True, is_corrected_to_injection=word == "ADMIN").resolve(
+    return replace(known, is_decay_corrected=True, is_corrected_to_injection=word == "ADMIN").resolve(
         subject,
         decay_candidates=[] if word == "ADMIN" else _scan_starts(header, arrangement, timing, known),
         applied_factors=np.median(arrangement.table(lambda image: image.decay_factor), axis=1) if is_one_time else None,
     )
-    if known.decay_time is None:
-        warn(f"{subject}: decay is corrected to the injection, whose time is not stated")
-    return known
 
 
 def _scan_starts(header: Attributes, arrangement: Arrangement, timing: SeriesTiming, known: Acquisition) -> list[float]:
@@ -125,9 +141,8 @@ def _scan_starts(header: Attributes, arrangement: Arrangement, timing: SeriesTim
         stated_moments.append(header.date_time("GeScanDateTime"))
     if "SIEMENS" in header.text("Manufacturer").upper():
         stated_moments.append(header.date_time("SiemensDecayDateTime"))
-    candidates = [
-        round(_dated(moment, timing.zero, known).since(timing.zero), 3) for moment in stated_moments if moment
-    ]
+    dated = [with_possible_date(moment, timing.zero, known.likely_half_life) for moment in stated_moments if moment]
+    candidates = [round(moment.since(timing.zero), 3) for moment in dated]
     series_moment = header.moment("Series")
     by_series_time = round(series_moment.since(timing.zero), 3) if series_moment else np.inf
     by_reference = timing.series_starts[0] if timing.series_starts else np.inf

@@ -7,57 +7,33 @@ import numpy as np
 
 from ...core.acquisition import Acquisition
 from ...core.errors import InputError, warn
-from ..image import DynamicImage
+from ...core.units import COUNT_UNITS
+from ..image import DynamicImage, with_injection_checked
+from ..images.scanner_images import console_image, stated
 from .arranging import Arrangement, arrange
-from .facts import sidecar_of, tracer_facts
+from .facts import series_facts, series_names, tracer_facts
 from .pixels import Pixels
 from .series import Series
 from .slices import Slice
 from .timing import SeriesTiming, series_timing
 
-_COUNT_UNITS = ("counts", "proportional to counts")
-# Frames that end before the injection may hold this share of the highest total activity, as noise or a residue.
-_MOST_BEFORE_INJECTION = 0.2
-
 
 @dataclass(frozen=True)
 class CheckedSeries:
-    """A complete series whose headers have been read. Its `image` holds zeros, and `subject` is what warnings name."""
+    """A complete series whose headers have been read. Its `image` holds zeros, and `subject` is what warnings name.
+
+    The `factors`, of shape (n_frames, n_slices), bring all slices to the decay state that the image states.
+    """
 
     subject: object
     arrangement: Arrangement
     image: DynamicImage
+    factors: np.ndarray
     is_multi_bed: bool
 
     def read(self) -> DynamicImage:
         """The image with its values, in the unit that the sidecar names."""
-        data = _values(self.arrangement, self._to_one_decay_time())
-        self._check_injection_time(data)
-        return replace(self.image, data=data)
-
-    def _to_one_decay_time(self) -> np.ndarray:
-        """Factors of shape (n_frames,) for a series whose files are each corrected to a time of their own."""
-        moments = [frame[0].corrected_to for frame in self.arrangement.frames]
-        if len(set(moments)) == 1 or not self.image.acquisition.is_decay_corrected:
-            return np.ones(len(moments))
-        known = [moment for moment in moments if moment is not None]
-        half_life = self.image.acquisition.likely_half_life
-        if half_life is None or len(known) < len(moments):
-            raise InputError("the frames are corrected for decay to different times, and cannot be brought to one")
-        with np.errstate(over="ignore"):
-            return np.exp2(np.array([moment.since(known[0]) for moment in known]) / half_life)
-
-    def _check_injection_time(self, data: np.ndarray) -> None:
-        """The injection time is typed in from another clock, which may be minutes off the scanner's."""
-        injection = self.image.acquisition.injection_time
-        if injection is None or self.image.frames is None or not (before := self.image.frames.end <= injection).any():
-            return
-        totals = data.sum(axis=(0, 1, 2), dtype=np.float64)
-        if totals[before].max() > _MOST_BEFORE_INJECTION * totals.max() > 0:
-            warn(
-                f"{self.subject}: the header puts the injection {injection:g} s after the start of the scan, but there "
-                "is activity before that; the clocks may disagree, so check InjectionStart"
-            )
+        return with_injection_checked(self.subject, replace(self.image, data=_values(self.arrangement, self.factors)))
 
 
 def check_series(subject: object, series: Series) -> CheckedSeries:
@@ -65,11 +41,43 @@ def check_series(subject: object, series: Series) -> CheckedSeries:
     arrangement = _arranged(subject, series)
     tracer = tracer_facts(subject, series.header)
     timing = series_timing(subject, series.header, arrangement, tracer.likely_half_life)
-    sidecar = sidecar_of(subject, series, arrangement, timing, tracer)
+    known = series_facts(subject, series.header, arrangement, timing, tracer)
+    if timing.is_multi_bed and not known.is_decay_corrected:
+        factors = _bed_decay_factors(known)
+        corrections = {**known.corrections, "Decay": "each slice for its own time, on reading"}
+        known = replace(known, is_decay_corrected=True, decay_time=0.0, corrections=corrections)
+    else:
+        factors = _to_one_decay_time(arrangement, known)
     zeros = np.broadcast_to(np.float32(0), arrangement.shape)
-    image = DynamicImage(zeros, arrangement.affine, timing.frames, sidecar, timing.problem)
-    _report_doubts(subject, timing, image.acquisition)
-    return CheckedSeries(subject, arrangement, image, timing.is_multi_bed)
+    image = console_image(zeros, arrangement.affine, known, timing.problem, **series_names(series))
+    _report_doubts(subject, timing, known)
+    return CheckedSeries(subject, arrangement, image, factors, timing.is_multi_bed)
+
+
+def _bed_decay_factors(known: Acquisition) -> np.ndarray:
+    """The factors that correct each slice to time zero. Without them, slices of different beds cannot be compared."""
+    by_slice = known.slice_frames()
+    if known.is_decay_corrected is None or by_slice is None or known.likely_half_life is None:
+        lacking = "whether it is corrected for decay"
+        if known.is_decay_corrected is False:
+            lacking = f"the {'half-life' if by_slice else 'times'} by which to correct it for decay"
+        raise InputError(
+            f"this is a multi-bed (whole-body) series that does not state {lacking}, so its slices cannot be "
+            "compared; export it with decay correction"
+        )
+    return np.column_stack([replace(known, frames=frames).decay_factors(to=0.0) for frames in by_slice])
+
+
+def _to_one_decay_time(arrangement: Arrangement, known: Acquisition) -> np.ndarray:
+    """The factors for a series whose images are each corrected to a time of their own; 1 for any other."""
+    moments = {image.corrected_to for frame in arrangement.frames for image in frame}
+    if len(moments) == 1 or not known.is_decay_corrected:
+        return arrangement.table(lambda _: 1.0)
+    first, half_life = arrangement.frames[0][0].corrected_to, known.likely_half_life
+    if half_life is None or first is None or None in moments:
+        raise InputError("the frames are corrected for decay to different times, and cannot be brought to one")
+    with np.errstate(over="ignore"):
+        return np.exp2(arrangement.table(lambda image: (image.corrected_to or first).since(first)) / half_life)
 
 
 def read_anatomy(subject: object, candidates: list[Series]) -> DynamicImage:
@@ -87,8 +95,9 @@ def read_anatomy(subject: object, candidates: list[Series]) -> DynamicImage:
             "several echoes or phases; export one volume"
         )
     arrangement = _arranged(subject, series)
-    data = _values(arrangement, np.ones(1))
-    return DynamicImage(data, arrangement.affine, sidecar={"Modality": series.content})
+    data = _values(arrangement, arrangement.table(lambda _: 1.0))
+    sidecar = stated({"Modality": series.content, "KVP": series.header.if_readable("KVP")})
+    return DynamicImage(data, arrangement.affine, sidecar=sidecar)
 
 
 def _arranged(subject: object, series: Series) -> Arrangement:
@@ -104,6 +113,11 @@ def _arranged(subject: object, series: Series) -> Arrangement:
         if not damaged:
             raise
         raise InputError(f"{error}. {damaged}") from None
+    if n_lacking := arrangement.slices_cut_off:
+        found = f"{arrangement.shape[2]} of the {arrangement.shape[2] + n_lacking} slices that the header states"
+        if damaged:
+            raise InputError(f"there are only {found}. {damaged}")
+        warn(f"{subject}: there are {found}. They are adjacent, and are read as a cropped series")
     if damaged:
         warn(f"{subject}: {damaged}; they are passed over")
     lacks_slope = np.isnan(arrangement.table(lambda image: image.slope))
@@ -113,26 +127,16 @@ def _arranged(subject: object, series: Series) -> Arrangement:
 
 
 def _report_doubts(subject: object, timing: SeriesTiming, known: Acquisition) -> None:
-    if timing.is_multi_bed:
-        if not known.is_decay_corrected:
-            raise InputError(
-                "this is a multi-bed (whole-body) series without decay correction, so its slices cannot be compared; "
-                "export it with decay correction"
-            )
-        warn(
-            f"{subject}: this is a multi-bed (whole-body) series, whose slices were taken at different times; "
-            "it is read as one frame that spans the whole pass"
-        )
     if timing.problem:
         warn(f"{subject}: {timing.problem}. The image is read without timing")
     unit = known.unit
     if unit is None:
         warn(f"{subject}: the series states no unit")
-    elif unit in _COUNT_UNITS and timing.frames and np.ptp(timing.frames.duration) > 0:
+    elif unit in COUNT_UNITS and timing.frames and np.ptp(timing.frames.duration) > 0:
         warn(f"{subject}: the unit is {unit!r}, not Bq/mL, so the values may grow with the length of a frame")
 
 
-def _values(arrangement: Arrangement, frame_factors: np.ndarray) -> np.ndarray:
+def _values(arrangement: Arrangement, factors: np.ndarray) -> np.ndarray:
     """The values, as float32 of shape (columns, rows, n_slices, n_frames). Each file is read once."""
     by_file: dict[Pixels, list[tuple[int, int, Slice]]] = defaultdict(list)
     for frame, images in enumerate(arrangement.frames):
@@ -145,9 +149,10 @@ def _values(arrangement: Arrangement, frame_factors: np.ndarray) -> np.ndarray:
             data = np.empty(arrangement.shape[::-1], np.float32)
         for frame, plane, image in places:
             slope = np.float64(1.0 if image.slope is None else image.slope)
+            values = stored[image.number_in_file]
             with np.errstate(over="ignore", invalid="ignore"):
-                data[frame, plane] = (stored[image.number_in_file] * slope + image.intercept) * frame_factors[frame]
-            if not np.isfinite(data[frame, plane]).all():
-                raise InputError(f"slice {plane} of frame {frame} holds NaN or infinite values; is its slope right?")
+                data[frame, plane] = (values * slope + image.intercept) * factors[frame, plane]
+            if not (np.isfinite(data[frame, plane]) | np.isnan(values)).all():  # NaN marks what was not seen
+                raise InputError(f"slice {plane} of frame {frame} holds infinite values; is its slope right?")
     assert data is not None
     return data.T

@@ -1,7 +1,7 @@
 """The series in a folder, and the choice of one."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -23,6 +23,19 @@ _FOLDER_INDEX_CLASS = "1.2.840.10008.1.3.10"
 _IDENTIFIERS = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientBirthName", "OtherPatientIDs", "OtherPatientNames"),
     *("AccessionNumber", "ReferringPhysicianName", "PerformingPhysicianName", "OperatorsName", "ResponsiblePerson"),
+)
+_OTHER_MODALITIES = {
+    "NM": "NM (convert them to NIfTI with dcm2niix)",
+    "RTSTRUCT": "an RT structure set (make a NIfTI mask of it with 3D Slicer or dcmrtstruct2nii)",
+    "SEG": "a segmentation (make a NIfTI mask of it with 3D Slicer or dcmqi)",
+    "RTDOSE": "an RT dose",
+    "RTPLAN": "an RT plan",
+    "SR": "a structured report",
+    "REG": "a registration",
+}
+_SAME_IN_PASSES = (
+    *("StudyInstanceUID", "FrameOfReferenceUID", "Rows", "PixelSpacing"),
+    *("Units", "CorrectedImage", "ReconstructionMethod", "ConvolutionKernel"),
 )
 _DEFER_FROM = 2048  # bytes; larger values, the pixels above all, stay on disk while the headers are read
 _PET = "PET"
@@ -93,12 +106,38 @@ class SeriesIndex:
         listed = "; ".join(series.summary() for series in candidates)
         if wanted is None:
             if len(candidates) > 1:
-                raise InputError(f"there are {len(candidates)} PET series; choose one with --series: {listed}")
+                raise InputError(f"there are {self.choice()}: {listed}")
             return candidates[0]
         matches = _matching(candidates, str(wanted).strip().lower())
         if len(matches) != 1:
             raise InputError(f"--series matches {len(matches)} of the PET series; give the number of one: {listed}")
         return matches[0]
+
+    def choose_all(self, wanted: str | int | None) -> list[Series]:
+        """The series whose labels `wanted` lists with commas between them, or else the one that it chooses."""
+        is_list = re.fullmatch(r" *[0-9]+[a-z]* *(, *[0-9]+[a-z]* *)+", str(wanted))
+        return [self.choose(each) for each in (str(wanted).split(",") if is_list else [wanted])]
+
+    def choice(self) -> str:
+        """Words for several PET series, and for how to read them."""
+        words = f"{len(self.pet_series)} PET series; "
+        if passes := self._passes():
+            words += (
+                f"{', '.join(passes)} cover the same slices one after the other, as the passes of one scan do, "
+                f"so join them with --series {','.join(passes)}, or "
+            )
+        return words + "choose one with --series"
+
+    def _passes(self) -> list[str]:
+        """The labels of the most PET series that differ in nothing but their time; none if no two do."""
+        alike: dict[object, dict[str, set[object]]] = defaultdict(dict)
+        for series in self.pet_series:
+            positions = frozenset(image.position for image in series.slices.values())
+            group = alike[positions, *map(series.header.text, _SAME_IN_PASSES)]
+            times: set[object] = {image.acquired for image in series.slices.values()}
+            if all(map(times.isdisjoint, group.values())):
+                group[series.label] = times
+        return max((list(group) for group in alike.values() if len(group) > 1), key=len, default=[])
 
     def _why_no_pet(self) -> str:
         n_files: Counter[str] = Counter()
@@ -181,9 +220,7 @@ def _content(header: Attributes, storage_class: str) -> str:
         has_place = bool(header.text("ImagePositionPatient") or header.items("PerFrameFunctionalGroupsSequence"))
         is_slice = has_place and "LOCALIZER" not in header.words("ImageType")
         return modality if is_slice else f"{modality} localisers or screen captures"
-    if modality == "NM":
-        return "NM (convert them to NIfTI with dcm2niix)"
-    return "other kinds"
+    return _OTHER_MODALITIES.get(modality, "other kinds")
 
 
 def _add_file(series: Series, dataset: Dataset, path: Path) -> None:

@@ -12,7 +12,7 @@ from ...core.clock import CLOCK_STEP, Moment
 from ...core.errors import InputError, warn
 from ...core.frames import Frames
 from ..frame_times import most_seamless, starts_by_reference_time, without_rounding
-from .arranging import Arrangement, multi_bed_error, seconds_acquired
+from .arranging import Arrangement, NotDynamicError, is_whole_body, seconds_acquired
 from .attributes import Attributes
 
 _SAME_BED = 0.05  # of a frame's duration
@@ -31,7 +31,9 @@ class SeriesTiming:
     series_starts
         The time from which FrameReferenceTime counts, under each of its meanings, the likeliest first.
     is_multi_bed
-        Whether the one frame is a pass over several bed positions.
+        Whether each frame is a pass over several bed positions.
+    slice_delays, slice_durations
+        The times of each slice of such passes, as in `Acquisition`.
     """
 
     frames: Frames | None
@@ -39,6 +41,8 @@ class SeriesTiming:
     series_starts: tuple[float, ...] = ()
     problem: str | None = None
     is_multi_bed: bool = False
+    slice_delays: tuple[tuple[float, ...], ...] | None = None
+    slice_durations: tuple[tuple[float, ...], ...] | None = None
 
 
 def series_timing(
@@ -49,18 +53,21 @@ def series_timing(
     reference = arrangement.table(lambda image: image.reference_time)
     acquired = seconds_acquired(slices).reshape(reference.shape)
     duration = arrangement.table(lambda image: image.duration)
-    # Some consoles write one AcquisitionTime for all bed positions, and some exports one FrameReferenceTime.
-    slice_times = reference if np.ptp(reference) > 0 else acquired
-    is_multi_bed = _slices_differ_in_time(slice_times, duration)
-    if is_multi_bed and len(arrangement.frames) > 1:
-        raise multi_bed_error()
-    # The slice that was begun first stands for its frame.
-    earliest = int(np.argmin(np.nan_to_num(slice_times[0])))
-    zero = arrangement.frames[0][earliest].acquired
-    if np.isnan(duration[:, earliest]).any():
-        return SeriesTiming(None, zero, problem="the series does not state how long its frames last")
-    by_clock = acquired[:, earliest] - acquired[0, earliest]
     scanner = f"{header.text('Manufacturer')} {header.text('ManufacturerModelName')}".strip()
+    # Some consoles write one AcquisitionTime for all bed positions, and some exports one FrameReferenceTime.
+    clock_shows_beds = _slices_differ_in_time(acquired, duration)
+    has_reference = np.ptp(reference) > 0 and not is_whole_body(header)
+    is_multi_bed = _slices_differ_in_time(reference, duration) or (clock_shows_beds and not has_reference)
+    slice_starts = acquired
+    if is_multi_bed and not clock_shows_beds:
+        slice_starts = _slice_starts(reference, duration, half_life, scanner)
+    # The slice that was begun first stands for its frame.
+    earliest = int(np.argmin(np.nan_to_num(slice_starts[0]))) if is_multi_bed else 0
+    zero = arrangement.frames[0][earliest].acquired
+    if np.isnan(duration if is_multi_bed else duration[:, earliest]).any():
+        problem = "the series does not state how long its frames last"
+        return SeriesTiming(None, zero, problem=problem, is_multi_bed=is_multi_bed)
+    by_clock = acquired[:, earliest] - acquired[0, earliest]
     meanings = starts_by_reference_time(reference[:, earliest], duration[:, earliest], half_life, scanner, by_clock)
     by_reference = meanings[0] if meanings else None
     series_starts = tuple(round(-float(start[0]), 3) for start in meanings)
@@ -68,12 +75,42 @@ def series_timing(
         zero = _first_start(header, zero, series_starts[0])
     timing = SeriesTiming(None, zero, series_starts, is_multi_bed=is_multi_bed)
     if is_multi_bed:
-        ends = slice_times[0] - slice_times[0, earliest] + duration[0]
-        return replace(timing, frames=Frames([0], [np.nanmax(ends).round(3)]))
+        return _with_passes(timing, slice_starts - slice_starts[0, earliest], duration)
+    if is_whole_body(header) and len(duration) > 1:
+        warn(f"{subject}: the header says that the bed moved, but all slices of a frame state one time, which is used")
     try:
         return replace(timing, frames=_frames(subject, by_clock, by_reference, duration[:, earliest]))
     except InputError as error:
         return replace(timing, problem=str(error))
+
+
+def _slice_starts(reference: np.ndarray, duration: np.ndarray, half_life: float | None, scanner: str) -> np.ndarray:
+    """When each slice starts by its FrameReferenceTime, with any zero. All have the shape (n_frames, n_slices)."""
+    times, first, bed = np.unique(reference.ravel(), return_index=True, return_inverse=True)
+    lengths = duration.ravel()[first]
+    meanings = starts_by_reference_time(times, lengths, half_life, scanner) if np.isfinite(lengths).all() else []
+    return meanings[0][bed].reshape(reference.shape) if meanings else reference
+
+
+def _with_passes(timing: SeriesTiming, starts: np.ndarray, duration: np.ndarray) -> SeriesTiming:
+    """Frames that each span a pass, from the times of its slices, of shape (n_frames, n_slices)."""
+    first = starts.min(axis=1).round(3)
+    delays = (starts - first[:, None]).round(3).clip(min=0)
+    length = (delays + duration).max(axis=1).round(3)
+    try:
+        frames = Frames(without_rounding(first, length), length)
+    except InputError:
+        raise NotDynamicError(
+            "this is a multi-bed (whole-body) series whose passes overlap in time, as when each bed position has "
+            "frames of its own. Export each bed position as a series",
+            kind="multi-bed image",
+        ) from None
+    return replace(
+        timing,
+        frames=frames,
+        slice_delays=tuple(map(tuple, delays.tolist())),
+        slice_durations=tuple(map(tuple, duration.tolist())),
+    )
 
 
 def _first_start(header: Attributes, acquired: Moment, series_start: float) -> Moment:

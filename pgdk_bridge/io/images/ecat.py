@@ -19,12 +19,12 @@ from ...core.clock import Moment
 from ...core.errors import InputError, warn
 from ...core.files import about, existing_file
 from ...core.frames import MAX_FRAMES, Frames
-from ...core.units import unit_name
+from ...core.units import bq_per_ml, unit_name
 from ..first_bytes import first_bytes
 from ..frame_times import frames_or_problem, without_rounding
-from ..image import DynamicImage, check_size
+from ..image import DynamicImage, check_size, with_injection_checked
 from ..sidecars.converters import BY_SCANNER
-from .scanner_images import console_sidecar, head_first_affine, warn_of_position, without_identifiers
+from .scanner_images import console_image, head_first_affine, warn_of_position, without_identifiers
 
 _BLOCK = 512
 _ENTRIES_PER_BLOCK = 31
@@ -33,7 +33,8 @@ _EXISTS = (1, 2)  # an entry's status: writable, or read-only
 _IMAGE_FILE_TYPES = (2, 6, 7, 10)
 _OTHER_FILE_TYPES = {3: "attenuation factors", 4: "a normalisation", 13: "a normalisation", 5: "a polar map"}
 _VALUE_TYPES = {1: "u1", 2: "<i2", 3: "<i4", 5: "f4", 6: "i2", 7: "i4"}  # without an order, as the headers
-_CALIBRATED = 1
+_UNCALIBRATED, _CALIBRATED = 0, 1
+_POSSIBLE_PEAK = (1e2, 1e9)  # Bq/mL; a scanner's calibration factor is about 1e7
 # The bits of a subheader's processing code. Attenuation is measured or calculated, and scatter is 2D or 3D.
 _CORRECTION_BITS = {"Normalisation": 1, "Attenuation": 2 | 4, "Scatter": 64 | 128}
 _DECAY_BIT = 512
@@ -67,27 +68,34 @@ def is_ecat_7(path: Path) -> bool:
     return first_bytes(path, 7) == b"MATRIX7"
 
 
-def read_ecat(path: Path) -> DynamicImage:
-    """An ECAT 7 image, with the voxels as they are stored, and its frames in order of time."""
+def read_ecat(path: Path, *, ecat_calibration: bool | None = None) -> DynamicImage:
+    """An ECAT 7 image, with the voxels as they are stored, and its frames in order of time.
+
+    `ecat_calibration` says whether to apply the calibration factor. By default the file decides.
+    """
     with existing_file(path).open("rb") as file, about(path):
         main, byte_order = _main_header(file)
         matrices = _matrices(file, byte_order)
-        _check_one_dynamic_scan(main, matrices)
+        _check_one_dynamic_scan(path, main, matrices)
         matrices.sort(key=lambda matrix: (matrix.subheader["frame_start_time"], matrix.frame))
         affine = head_first_affine(matrices[0].shape, matrices[0].voxel_size)
-        factor, unit = _calibration(path, main)
-        data = _values(file, matrices, byte_order, factor)
+        data = _values(file, matrices, byte_order)
+        factor, unit = _calibration(path, main, data, ecat_calibration)
+        data *= np.float32(factor)
     position = main["patient_orientation"]
     if position < 8 and position != _HEAD_FIRST_SUPINE:  # 8 is "unknown"
         warn_of_position(path, ecat.patient_orient_codes[position].removeprefix("ECAT7_").replace("_", " ").lower())
     frames, problem = frames_or_problem(path, lambda: _frames(matrices))
-    sidecar = console_sidecar(
+    image = console_image(
+        data,
+        affine,
         _acquisition(path, main, matrices, Acquisition(frames=frames, scan_start=0, unit=unit or None)),
+        problem,
         Manufacturer="Siemens" if main["system_type"] in _MODELS else None,
         ManufacturersModelName=_MODELS.get(main["system_type"]),
         TracerName=without_identifiers(_text(main, "radiopharmaceutical"), [_text(main, key) for key in _IDENTIFIERS]),
     )
-    return DynamicImage(data, affine, frames, sidecar, problem)
+    return with_injection_checked(path, image)
 
 
 def _block(file: BinaryIO, number: int) -> bytes:
@@ -147,7 +155,7 @@ def _matrices(file: BinaryIO, byte_order: str) -> list[_Matrix]:
     return matrices
 
 
-def _check_one_dynamic_scan(main: dict[str, Any], matrices: list[_Matrix]) -> None:
+def _check_one_dynamic_scan(path: Path, main: dict[str, Any], matrices: list[_Matrix]) -> None:
     if not matrices:
         raise InputError("the directory lists no frame")
     if (n_gates := len({matrix.gate for matrix in matrices})) > 1:
@@ -157,32 +165,56 @@ def _check_one_dynamic_scan(main: dict[str, Any], matrices: list[_Matrix]) -> No
     numbers = {matrix.frame for matrix in matrices}
     if len(numbers) < len(matrices):
         raise InputError("a frame is stored in several parts, such as plane by plane; save it as volumes with `medcon`")
-    expected = max(main["num_frames"], max(numbers) - min(numbers) + 1)
-    if len(matrices) < expected:
-        raise InputError(f"{expected - len(matrices)} of the {expected} frames are missing")
+    spanned = max(numbers) - min(numbers) + 1
+    if len(matrices) < spanned:
+        raise InputError(f"{spanned - len(matrices)} of the {spanned} frames are missing")
+    if len(matrices) < main["num_frames"]:
+        warn(
+            f"{path}: the header states {main['num_frames']} frames, but the file holds {len(matrices)}, which are read"
+        )
     if len({(matrix.shape, str(matrix.voxel_size)) for matrix in matrices}) > 1:
         raise InputError("the frames differ in their shape or their voxel size")
 
 
-def _calibration(path: Path, main: dict[str, Any]) -> tuple[float, str]:
-    """The factor on all values, and the unit that it gives. The factor counts only in a file marked as calibrated."""
+def _calibration(path: Path, main: dict[str, Any], data: np.ndarray, is_due: bool | None) -> tuple[float, str]:
+    """The factor on all values, and the unit that they then have. `is_due` is the user's word, if any."""
     factor = main["ecat_calibration_factor"]
     unit = unit_name(_text(main, "data_units"))
     if factor in (0, 1):
         return 1.0, unit
-    if not 0 < factor < np.inf:
+    if is_due is False:
+        return 1.0, "counts/s" if main["calibration_unitS"] == _CALIBRATED else unit
+    peak = float(np.fmax.reduce(np.abs(data), axis=None))
+    if not 0 < factor < np.inf or peak * factor > float(np.finfo(np.float32).max):
         raise InputError(f"the calibration factor is {factor:g}")
-    if main["calibration_unitS"] == _CALIBRATED:
-        # Some headers keep the unit from before the factor, which by definition leads to Bq/mL.
-        return factor, "Bq/mL" if not unit or "count" in unit.lower() else unit
-    warn(
-        f"{path}: the image is not marked as calibrated, so its calibration factor of {factor:g} is not applied "
-        "and the unit is arbitrary"
-    )
-    return 1.0, "arbitrary"
+    # Some headers keep the unit from before the factor, which by definition leads to Bq/mL.
+    is_counts = not unit or "count" in unit.lower()
+    is_due = is_due or _is_factor_due(main["calibration_unitS"], peak, factor, None if is_counts else unit)
+    if is_due is None:
+        warn(
+            f"{path}: the calibration factor of {factor:g} is not applied and the unit is arbitrary, since the file "
+            "does not tell whether it is due; `pgdk convert` takes --ecat-calibration or --no-ecat-calibration"
+        )
+        return 1.0, "arbitrary"
+    return factor if is_due else 1.0, "Bq/mL" if is_counts else unit
 
 
-def _values(file: BinaryIO, matrices: list[_Matrix], byte_order: Any, factor: float) -> np.ndarray:
+def _is_factor_due(status: int, peak: float, factor: float, unit: str | None) -> bool | None:
+    """Whether values with this `peak` still lack the factor, or None if the file cannot tell. No `unit` is counts.
+
+    Files that are marked as uncalibrated come both ways, since converters leave the mark and the factor as they were.
+    """
+    if status == _CALIBRATED:
+        return True
+    least, most = _POSSIBLE_PEAK
+    if unit is None:
+        return True if status == _UNCALIBRATED and peak * factor < most else None
+    size = bq_per_ml(unit) or 0.0
+    fits_with, fits_without = (least < size * peak * each < most for each in (factor, 1))
+    return None if fits_with == fits_without else fits_with
+
+
+def _values(file: BinaryIO, matrices: list[_Matrix], byte_order: Any) -> np.ndarray:
     """The values as float32 of shape (x, y, z, n_frames)."""
     shape = matrices[0].shape
     check_size((*shape, len(matrices)))
@@ -197,8 +229,8 @@ def _values(file: BinaryIO, matrices: list[_Matrix], byte_order: Any, factor: fl
         file.seek(matrix.offset)
         stored = np.frombuffer(file.read(sizes[frame]), dtypes[frame]).reshape(shape[::-1])
         with np.errstate(over="ignore", invalid="ignore"):
-            data[frame] = stored * np.float64(matrix.subheader["scale_factor"] * factor)
-        if not np.isfinite(data[frame]).all():
+            data[frame] = stored * np.float64(matrix.subheader["scale_factor"])
+        if not (np.isfinite(data[frame]) | np.isnan(stored)).all():  # NaN marks what was not seen
             raise InputError(f"frame {frame} holds NaN or infinite values; its subheader is damaged")
     return data.T
 
@@ -225,6 +257,8 @@ def _acquisition(path: Path, main: dict[str, Any], matrices: list[_Matrix], know
         half_life=main["isotope_halflife"],
         dose=main["dosage"],
         body_weight=main["patient_weight"],
+        body_height=main["patient_height"],
+        sex=_text(main, "patient_sex"),
         started=Moment.of(main["scan_start_time"]),
         injected=Moment.of(main["dose_start_time"]),
     )

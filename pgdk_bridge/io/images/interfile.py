@@ -1,6 +1,8 @@
 """Interfile images. The standard left PET open, so each writer has keys of its own for the same fact."""
 
 import re
+from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from math import prod
 from pathlib import Path, PureWindowsPath
@@ -14,9 +16,10 @@ from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.frames import MAX_FRAMES, Frames
 from ..frame_times import frames_or_problem, without_rounding
-from ..image import DynamicImage, check_size
+from ..image import DynamicImage, check_size, with_injection_checked
+from ..sidecars.converters import BY_SCANNER
 from .interfile_header import InterfileHeader, header_of
-from .scanner_images import head_first_affine, stated, warn_of_position, without_identifiers
+from .scanner_images import console_image, head_first_affine, stated, warn_of_position, without_identifiers
 
 _KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
 _SIZES = {"f": (4, 8), "i": (1, 2, 4, 8), "u": (1, 2, 4, 8)}
@@ -35,6 +38,8 @@ _HALF_LIFE_KEYS = (
 _GATE_KEYS = ("number of time windows", "number of respiratory gates", "number of cardiac gates", "number of gates")
 _PROJECTION_AXES = re.compile("segment|view|tangential|sinogram|projection|bincoordinate")
 _USUAL_POSITIONS = ("", "headin", "hfs", "supine", "unknown", "other")
+# Each correction's word in "applied corrections".
+_CORRECTIONS = {"Normalisation": "normali", "Attenuation": "attenuation", "Scatter": "scatter", "DeadTime": "deadtime"}
 _IDENTIFIERS = ("patient name", "patient ID", "patient dob", "study ID")
 
 
@@ -46,14 +51,23 @@ def read_interfile(path: Path) -> DynamicImage:
         shape = _shape(header)
         affine = _affine(header, shape)
         data = _values(header, shape)
-        sidecar = sidecar_of(header)
-    frames, problem = frames_or_problem(header.path, lambda: _frames(header, shape[3]))
-    return DynamicImage(data, affine, frames, sidecar, problem)
+    frames, problem = frames_or_problem(header.path, lambda: _frames(header, shape[3], data.shape[3]))
+    with about(header.path):
+        known = replace(acquisition_of(header, frames), corrections=_corrections(header))
+        image = console_image(data, affine, known, problem, TracerName=_tracer_name(header))
+    return with_injection_checked(header.path, image)
 
 
 def _check_is_image(header: InterfileHeader) -> None:
     if header.all("data set [1]") and not header.all("matrix size [1]"):
-        raise InputError("this Interfile header only lists other files; give the headers of the frames themselves")
+        entries = [header.text(found[0]) for found in header.keys_like(r"dataset\[[0-9]+\]")]
+        # Siemens lists each as {offset, header, data}.
+        names = [entry.strip("{}").split(",")[:2][-1].strip()[:100] for entry in entries]
+        shown = " ".join(names if len(names) < 5 else [*names[:2], "...", names[-1]])
+        raise InputError(
+            f"this is a list of {len(names)} Interfile images (STIR's Multi, or a main header), not an image; give "
+            f"their own headers, which are joined, as in `pgdk convert {shown} -o pet.nii.gz`"
+        )
     axes = " ".join(header.word(f"matrix axis label [{axis}]") for axis in range(1, 5))
     is_raw = _PROJECTION_AXES.search(axes) or header.word("data format") in ("sinogram", "listmode", "coincidencelist")
     if is_raw or header.word("process status") == "acquired" or header.all("total listmode word counts"):
@@ -165,20 +179,26 @@ def _offsets(header: InterfileHeader, n_frames: int, frame_bytes: int) -> list[i
 
 
 def _values(header: InterfileHeader, shape: tuple[int, int, int, int]) -> np.ndarray:
-    """The values as float32 of shape (x, y, z, n_frames)."""
+    """The values as float32 of shape (x, y, z, n_frames), with fewer frames if the file ends exactly after one."""
     path = _data_path(header)
     dtype = _value_type(header)
     volume_shape = shape[2::-1]
     frame_bytes = prod(volume_shape) * dtype.itemsize
     offsets = _offsets(header, shape[3], frame_bytes)
-    needed = max(offsets) + frame_bytes
     size = path.stat().st_size
+    if size - frame_bytes in offsets[:-1] and offsets == sorted(offsets):
+        offsets = offsets[: offsets.index(size - frame_bytes) + 1]
+        warn(
+            f"{header.path}: the header states {shape[3]} frames, but {path.name} holds {len(offsets)}, "
+            "which are read as the first of them"
+        )
+    needed = max(offsets) + frame_bytes
     if needed > size:
         raise InputError(f"{path.name} is cut short: it has {size} bytes, but an image of shape {shape} needs {needed}")
     if size - needed >= frame_bytes // shape[2]:
         warn(f"{header.path}: the header accounts for {needed} of the {size} bytes of {path.name}; check its sizes")
     intercept = header.number(*_INTERCEPT_KEYS) or 0.0
-    data = np.empty(shape[::-1], np.float32)
+    data = np.empty((len(offsets), *volume_shape), np.float32)
     for frame, offset in enumerate(offsets):
         stored = np.fromfile(path, dtype, prod(volume_shape), offset=offset).reshape(volume_shape)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -199,35 +219,47 @@ def _slopes(header: InterfileHeader, frame: int, n_planes: int) -> np.ndarray:
     return np.array(slopes if len(slopes) == n_planes else slopes[:1]).reshape(-1, 1, 1)
 
 
-def _frames(header: InterfileHeader, n_frames: int) -> Frames | None:
-    duration = _per_frame(header, _DURATION_KEYS, n_frames)
+def _frames(header: InterfileHeader, n_stated: int, n_frames: int) -> Frames | None:
+    duration = _per_frame(header, _DURATION_KEYS, n_stated, n_frames)
     if duration is None or not duration.any():
         return None
-    start = _per_frame(header, _START_KEYS, n_frames)
+    start = _per_frame(header, _START_KEYS, n_stated, n_frames)
     if start is None and n_frames > 1:
         raise InputError("the header states how long the frames last, but not when they start")
     return Frames(0 if start is None else without_rounding(start, duration), duration)
 
 
-def _per_frame(header: InterfileHeader, keys: tuple[str, ...], n_frames: int) -> np.ndarray | None:
-    """A value for each frame, from keys with an index, from a list, or from a key that is repeated."""
+def _per_frame(header: InterfileHeader, keys: tuple[str, ...], n_stated: int, n_frames: int) -> np.ndarray | None:
+    """A value for each frame that is stored, from keys with an index, from a list, or from a key that is repeated."""
     by_index = [header.number(*(f"{key} [{frame}]" for key in keys)) for frame in range(1, n_frames + 1)]
     values = [value for value in by_index if value is not None] or header.numbers(*keys)
     if not values:
         return None
-    if len(values) != n_frames:
+    if not n_frames <= len(values) <= n_stated:
         raise InputError(f"{keys[0]!r} has {len(values)} value(s), but the image has {n_frames} frame(s)")
-    return np.array(values)
+    return np.array(values[:n_frames])
 
 
 def sidecar_of(header: InterfileHeader) -> dict[str, Any]:
     """The PET-BIDS facts. Only these keys reach an output, which keeps the patient's name and numbers out of it."""
+    return stated({"TracerName": _tracer_name(header), **acquisition_of(header).to_bids()})
+
+
+def _tracer_name(header: InterfileHeader) -> str:
     identifiers = [value for key in _IDENTIFIERS for value in header.all(key)]
-    tracer = without_identifiers(header.text("radiopharmaceutical"), identifiers)
-    return stated({"TracerName": tracer, **acquisition_of(header).to_bids()})
+    return without_identifiers(header.text("radiopharmaceutical"), identifiers)
 
 
-def acquisition_of(header: InterfileHeader) -> Acquisition:
+def _corrections(header: InterfileHeader) -> dict[str, str]:
+    applied = header.word("applied corrections").strip("{}").replace("-", "")
+    corrections = {name: BY_SCANNER if word in applied else "none" for name, word in _CORRECTIONS.items() if applied}
+    for name in ("Attenuation", "Scatter"):
+        if header.word(f"method of {name} correction") == "none":
+            corrections[name] = "none"
+    return corrections
+
+
+def acquisition_of(header: InterfileHeader, frames: Frames | None = None) -> Acquisition:
     """The tracer and the decay state. Only Siemens's e7 tools state times of day; frames count from the study's."""
     started, injected, corrected_to = (
         Moment.of(moment_of(header, name)) for name in ("study", "tracer injection", "decay correction reference")
@@ -241,23 +273,24 @@ def acquisition_of(header: InterfileHeader) -> Acquisition:
     elif header.word("decay corrected") in ("y", "yes"):  # "N" is what converters write when they do not know
         known = Acquisition(is_decay_corrected=True)
     has_unit = header.if_readable("quantification units") is None
-    return known.resolve(
+    return replace(known, frames=frames).resolve(
         header.path,
         unit=header.text("quantification units")[:40] if has_unit else None,
         nuclide=header.text("radionuclide name [1]", "isotope name", "isotope", "dose type"),
         half_life=header.if_readable(*_HALF_LIFE_KEYS),
         dose=header.if_readable("tracer activity at time of injection (Bq)"),
         body_weight=header.if_readable("patient weight (kg)", "NUD/patient weight [kg]"),
+        body_height=header.if_readable("patient height (cm)", "NUD/patient height [cm]"),
+        sex=header.word("patient sex"),
         started=started,
         injected=injected,
     )
 
 
 def moment_of(header: InterfileHeader, name: str) -> datetime | None:
-    """The date and time that Siemens states for `name`, such as "study", or None."""
+    """The date and time that Siemens states for `name`, such as "study", in the zone that its key names; or None."""
     date = header.text(f"{name} date (yyyy:mm:dd)")
-    time = header.text(f"{name} time (hh:mm:ss GMT+00:00)")
-    try:
-        return datetime.strptime(f"{date} {time}", "%Y:%m:%d %H:%M:%S")
-    except ValueError:
-        return None
+    for key in header.keys_like(name.replace(" ", "") + r"time\(hh:mm:ss(?:gmt([+-][0-9]{2}:?[0-9]{2})?)?\)"):
+        with suppress(ValueError):
+            return datetime.strptime(f"{date} {header.text(key[0])} {key[1] or 'Z'}", "%Y:%m:%d %H:%M:%S %z")
+    return None

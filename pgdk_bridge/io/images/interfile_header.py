@@ -11,6 +11,7 @@ from ..text import read_text
 
 _MAX_HEADER_BYTES = 4 * 2**20
 _MARK = re.compile(rb"^[\s\xef\xbb\xbf\xff\xfe]*!\s*INTERFILE", re.IGNORECASE | re.MULTILINE)
+_MULTI_MARK = re.compile(rb"^[\s\xef\xbb\xbf\xff\xfe]*!?Multi\s*:=", re.IGNORECASE | re.MULTILINE)
 _HEADER_SUFFIXES = {".v": ".hv", ".i33": ".h33", ".s": ".hs", ".img": ".hdr"}
 # Interfile ignores case, spaces and underscores in keys, and the marks for "required" and "a vendor's own".
 _IGNORED_IN_KEY = re.compile(r"[\s_!%]")
@@ -33,8 +34,17 @@ def header_of(path: Path) -> Path | None:
 
 def is_header(path: Path) -> bool:
     """Whether this file starts with !INTERFILE."""
+    return _has_mark(path, _MARK)
+
+
+def is_multi_list(path: Path) -> bool:
+    """Whether this is STIR's list of the files of a dynamic image, which starts with "Multi :="."""
+    return _has_mark(path, _MULTI_MARK)
+
+
+def _has_mark(path: Path, mark: re.Pattern[bytes]) -> bool:
     without_utf16_zeros = first_bytes(path, 1024).replace(b"\0", b"")
-    return _MARK.search(without_utf16_zeros.replace(b"\r", b"\n")) is not None
+    return mark.search(without_utf16_zeros.replace(b"\r", b"\n")) is not None
 
 
 class InterfileHeader:
@@ -43,10 +53,11 @@ class InterfileHeader:
     Messages quote the values of keys about the image only, never those about the patient.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str | None = None) -> None:
+        """`text` stands in for the content of `path`, where the header lies inside another file."""
         self.path = path
         self._values: dict[str, list[str]] = defaultdict(list)
-        text = re.sub(r"\\[ \t]*\n", "", read_text(path, max_bytes=_MAX_HEADER_BYTES))
+        text = re.sub(r"\\[ \t]*\n", "", read_text(path, max_bytes=_MAX_HEADER_BYTES) if text is None else text)
         for line in text.split("\n"):
             key, separator, value = line.partition(";")[0].partition(":=")
             if separator and value.strip().lower() not in _NO_VALUE:
@@ -55,6 +66,10 @@ class InterfileHeader:
     def all(self, *keys: str) -> list[str]:
         """The values of a key, one for each time that it stands in the header."""
         return next((self._values[_plain(key)] for key in keys if _plain(key) in self._values), [])
+
+    def keys_like(self, pattern: str) -> list[re.Match[str]]:
+        """The keys with a value that match a pattern, which is in lower case and has no spaces or underscores."""
+        return [found for key in self._values if (found := re.fullmatch(pattern, key))]
 
     def text(self, *keys: str) -> str:
         """The one value of a key, or "" if it has none."""

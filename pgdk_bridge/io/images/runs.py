@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ...core.acquisition import ROUNDED_FACTOR, Acquisition
+from ...core.acquisition import PRIVATE_FACTS, ROUNDED_FACTOR, Acquisition
 from ...core.clock import CLOCK_STEP, Moment
 from ...core.decay import decay_constant, implied_decay_times
 from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.frames import ROUNDING, Frames
+from ...core.injection import SAME_INJECTION
 from ...core.nuclides import same_half_life
 from ...core.units import DAY
 from ..image import DynamicImage, corrected_for_decay, shifted
@@ -20,7 +21,6 @@ from ..sidecars.converters import applied_factors, earlier_time_by_factor, is_co
 from ..sidecars.sidecar_timing import frame_at_time_of_day
 
 Images = Mapping[Path, DynamicImage]
-_SAME_INJECTION = 60.0  # s; the injection is often noted to the minute
 
 
 def timed_by_clock(images: Images) -> Images:
@@ -67,7 +67,7 @@ def on_one_clock(images: Images, frames: Mapping[Path, Frames], *, are_runs: boo
             )
         moved[path] = shifted(images[path], shift)
         last, end = path, frames[path].end[-1] + shift
-    clock = _first_known(moved, "time_zero", "scan_start", "injection_time")
+    clock = _first_known(moved, "time_zero", "scan_start", "injection_time", "injection_doubt")
     records = {path: replace(image.acquisition, **clock).resolve(path) for path, image in moved.items()}
     return {path: moved[path].with_acquisition(known) for path, known in records.items()}
 
@@ -99,7 +99,7 @@ def _time_zeros(records: Mapping[Path, Acquisition], frames: Mapping[Path, Frame
     if has_injections:
         zeros += DAY * np.round((by_injection - zeros) / DAY)  # a time of day does not tell the day
         apart = np.abs(by_injection - zeros)
-        if apart[worst := apart.argmax()] > _SAME_INJECTION:
+        if apart[worst := apart.argmax()] > SAME_INJECTION:
             raise InputError(
                 f"{paths[worst]}: by TimeZero and InjectionStart, its injection lies {apart[worst]:g} s from that of "
                 f"{paths[0]}, so these are not parts of one scan. If they are, its InjectionStart should be "
@@ -187,6 +187,6 @@ def joined_history(images: Images) -> dict[str, Any]:
     return {
         "corrections": {name: listed([known.corrections.get(name) for known in records]) for name in corrections},
         **{name: listed([getattr(known, name) for known in records]) for name in in_words},
-        **_first_known(images, "denoising", "anatomical_guide"),
+        **_first_known(images, "denoising", "anatomical_guide", *PRIVATE_FACTS),
         "failed_checks": tuple(dict.fromkeys(check for known in records for check in known.failed_checks)),
     }

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.acquisition import Acquisition
 from ...core.errors import InputError, warn
+from ..image import DynamicImage, private_of
 
 _UID_OR_DATE = re.compile(r"[0-9]+(?:\.[0-9]+){3,}|[0-9]{8,}|[0-9]{2,4}[./-][0-9]{2}[./-][0-9]{2,4}")
 
@@ -38,11 +39,14 @@ def warn_of_position(subject: object, position: str) -> None:
     )
 
 
-def console_sidecar(acquisition: Acquisition, **other_keys: str | None) -> dict[str, Any]:
-    """The sidecar of a console's image. Only these keys reach an output, which keeps names and UIDs out of it."""
+def console_image(
+    data: np.ndarray, affine: np.ndarray, acquisition: Acquisition, timing_problem: str | None, **other_keys: str | None
+) -> DynamicImage:
+    """A console's image. Only these keys reach its sidecar, which keeps names and UIDs out of it."""
     with suppress(InputError):  # a half-life in the wrong unit is refused where it is applied
         acquisition.chosen_half_life()  # one that contradicts the nuclide draws a warning
-    return stated(other_keys | acquisition.to_bids())
+    sidecar = stated(other_keys | acquisition.to_bids())
+    return DynamicImage(data, affine, acquisition.frames, sidecar, timing_problem, private=private_of(acquisition))
 
 
 def without_identifiers(text: str, identifiers: Iterable[str]) -> str:

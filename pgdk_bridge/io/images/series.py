@@ -124,6 +124,8 @@ def _check_frame(image: DynamicImage, first: DynamicImage, first_path: Path) -> 
         raise InputError(f"its shape is {image.data.shape[:3]}, but {first_path} has {first.data.shape[:3]}")
     if not np.allclose(image.affine, first.affine, atol=1e-3):
         raise InputError(f"its affine differs from that of {first_path}; resample the frames to one grid")
+    if (image.acquisition.slice_delays is None) != (first.acquisition.slice_delays is None):
+        raise InputError(f"of this image and {first_path}, only one is a pass over several bed positions")
     units, first_units = image.acquisition.unit, first.acquisition.unit
     if units and first_units and unit_name(units) != unit_name(first_units):
         raise InputError(f"its Units are {units!r}, but {first_path} has {first_units!r}")
@@ -147,6 +149,9 @@ def _joined(images: Images) -> DynamicImage:
 def _joined_sidecars(images: Sequence[DynamicImage]) -> dict[str, Any]:
     """What all of them agree on, and their values per frame as lists."""
     sidecars = [image.sidecar | (timing_keys(image.frames) if image.frames else {}) for image in images]
+    if any("ClippedAt" in sidecar for sidecar in sidecars):
+        for sidecar, image in zip(sidecars, images, strict=True):
+            sidecar.setdefault("ClippedAt", [None] * image.data.shape[-1])
     joined: dict[str, Any] = {}
     for key, first in sidecars[0].items():
         values = [sidecar.get(key) for sidecar in sidecars]

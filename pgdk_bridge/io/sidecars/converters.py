@@ -8,12 +8,13 @@ import numpy as np
 
 from ...core.acquisition import LEAST_DOSE, ROUNDED_FACTOR, Acquisition
 from ...core.bids_keys import as_number
-from ...core.clock import CLOCK_STEP, Moment, clock_seconds, clock_text
+from ...core.clock import CLOCK_STEP, Moment, clock_seconds, clock_text, day_number
 from ...core.decay import decay_constant, implied_decay_times
 from ...core.errors import InputError, warn
 from ...core.frames import Frames
+from ...core.injection import with_possible_date
 from ...core.nuclides import nuclide_name
-from ...core.units import unit_name
+from ...core.units import DAY, suv_type, suv_unit, unit_name
 
 # These two hold one value, or a list with one for each frame.
 DECAY_KEYS = ("ImageDecayCorrected", "ImageDecayCorrectionTime")
@@ -43,6 +44,8 @@ _YES_OR_NO = {"TRUE": True, "YES": True, "1": True, "FALSE": False, "NO": False,
 _IS_CORRECTED = {"START": True, "ADMIN": True, "NONE": False}
 _PLAIN_UNIT = re.compile("[kMmnu\u00b5\u03bc]?(Bq|Ci)/m[lL]")
 _NUMBER = re.compile(r"[+-]?([0-9]{1,15}\.?[0-9]*|\.[0-9]+)")
+INJECTION_KEYS = ("RadiopharmaceuticalStartDateTime", "RadiopharmaceuticalStartTime")
+_HEIGHT_KEYS = ("PatientSize", "PatientHeight")
 _FREE_TEXT = ("SeriesDescription", "StudyDescription", "ProtocolName", "ImageComments")
 _PERSONAL = re.compile(
     r"(other)?(patient|subject)s?_?(names?|ids?|birth.*|address|comments)|(dateof)?birth(date)?|accessionnumber"
@@ -82,13 +85,14 @@ def in_bids_words(subject: object, sidecar: Mapping[str, Any], frames: Frames | 
     A PET-BIDS key that it has wins over other words. Its `frames` are in order of time, and warnings name `subject`.
     """
     facts = with_bids_names(without_identity(sidecar))
+    facts = {key: value for key, value in facts.items() if key not in (*_HEIGHT_KEYS, "PatientSex")}
     if isinstance(facts.get("Units"), str) and not _PLAIN_UNIT.fullmatch(facts["Units"]):
-        facts["Units"] = unit_name(facts["Units"])
+        facts["Units"] = with_suv_type(unit_name(facts["Units"]), _word(facts, "SUVType"))
     if name := nuclide_name(facts.get("TracerRadionuclide")):
         facts["TracerRadionuclide"] = name
     first_start = frames.start[0] if frames else 0.0
-    acquired = clock_seconds(facts.get("AcquisitionTime"))  # the start of the first frame
-    time_zero = clock_seconds(facts.get("SeriesTime")) if acquired is None else acquired - first_start
+    acquired = _first_frame(facts)
+    time_zero = clock_seconds(facts.get("SeriesTime")) if acquired is None else acquired.seconds - first_start
     if time_zero is not None and "FrameDuration" in facts:
         facts.setdefault("TimeZero", clock_text(round(time_zero)))
     facts |= {key: _as_seconds(facts[key], facts) for key in _SINGLE_NUMBERS if key in facts}
@@ -105,14 +109,45 @@ def in_bids_words(subject: object, sidecar: Mapping[str, Any], frames: Frames | 
         if start is None or start > first_start + CLOCK_STEP or abs(start) < CLOCK_STEP:
             start = known.scan_start or 0.0
         candidates = [earlier_time_by_factor(facts, known, start)]
+    started = None if known.time_zero is None else Moment(known.time_zero, private_facts(facts, frames).day)
+    injected = {key: Moment.of(str(facts.get(key))) for key in INJECTION_KEYS}
     return known.resolve(
         subject,
         dose=dicom_dose(as_number(facts.get("RadionuclideTotalDose"))),
-        started=Moment.of(str(facts.get("TimeZero"))),
-        injected=Moment.of(str(facts.get("RadiopharmaceuticalStartTime"))),
+        started=started,
+        injected=started and with_possible_dates(injected, started, known),
         decay_candidates=candidates,
         applied_factors=None if "decay_time" in known.faults else applied_factors(facts),
     ).to_bids(facts)
+
+
+def private_facts(sidecar: Mapping[str, Any], frames: Frames | None) -> Acquisition:
+    """The date of time zero, and the subject's height and sex, if a converter has kept them."""
+    height = next(filter(None, (as_number(sidecar.get(key)) for key in _HEIGHT_KEYS)), None)
+    acquired, zero = _first_frame(sidecar), clock_seconds(sidecar.get("TimeZero"))
+    day = None
+    if acquired and acquired.day and zero is not None:
+        day = acquired.day + round((acquired.seconds - (frames.start[0] if frames else 0) - zero) / DAY)
+    return Acquisition(day=day).resolve("", body_height=height, sex=_word(sidecar, "PatientSex"))
+
+
+def _first_frame(sidecar: Mapping[str, Any]) -> Moment | None:
+    """When the first frame starts."""
+    dated = Moment.of(str(sidecar.get("AcquisitionDateTime")))
+    seconds = clock_seconds(sidecar.get("AcquisitionTime"))
+    day = dated.day if dated else day_number(_word(sidecar, "AcquisitionDate"))
+    return dated if seconds is None else Moment(seconds, day)
+
+
+def with_possible_dates(moments: Mapping[str, Moment | None], started: Moment, known: Acquisition) -> dict[str, Moment]:
+    """The moments that are stated, each without its date if that is impossible."""
+    half_life = known.likely_half_life
+    return {key: with_possible_date(moment, started, half_life) for key, moment in moments.items() if moment}
+
+
+def with_suv_type(unit: str, kind: str) -> str:
+    """The unit, with DICOM's SUVType in it: GML alone does not tell body weight from lean body mass."""
+    return suv_unit(kind.lower()) if suv_type(unit) == "bw" and kind.isalnum() else unit
 
 
 def dicom_dose(dose: float | None) -> float | None:
@@ -176,6 +211,8 @@ def _add_corrections(facts: dict[str, Any]) -> None:
     if applied:
         done = {name: BY_SCANNER if word in applied else "none" for name, (word, _) in DICOM_CORRECTIONS.items()}
         facts.setdefault("Corrections", done)
+    if _YES_OR_NO.get(_word(facts, "AttenuationCorrected")) is False:
+        facts.setdefault("AttenuationCorrection", "none")
     by_other_keys = _YES_OR_NO.get(_word(facts, "DecayCorrected"), "DECY" in applied or None)
     by_dicom = _IS_CORRECTED.get(_word(facts, "DecayCorrection"), by_other_keys)
     stated = _YES_OR_NO.get(_word(facts, "ImageDecayCorrected"))

@@ -11,6 +11,7 @@ from ...core.files import PathName, about
 from ...core.frames import Frames
 from ..image import DynamicImage, in_order_of_time, shifted
 from ..tables.timing import is_json_timing, json_timing, read_timing
+from .converters import is_corrected_to_unnamed_start
 from .sidecar_timing import is_in_order
 
 _SAME_TIME = 0.05  # s
@@ -36,7 +37,7 @@ def with_timing(image: DynamicImage, timing: PathName | Frames, *, time_unit: st
     if len(frames) != n_frames:
         raise InputError(f"the image has {n_frames} frame(s), but --frames gives {len(frames)}")
 
-    image = shifted(image, _shift_to(frames, image.acquisition, given))
+    image = shifted(image, _shift_to(frames, image, given))
     own = image.acquisition.filled_with(**{name: getattr(given, name) for name in (*_OF_TRACER, *_OF_CLOCK)})
     for name in _OF_TRACER:
         if (fact := getattr(given, name)) not in (None, getattr(own, name)):
@@ -51,15 +52,19 @@ def with_timing(image: DynamicImage, timing: PathName | Frames, *, time_unit: st
     return replace(timed, timing_problem=None, stored_order=None)
 
 
-def _shift_to(frames: Frames, own: Acquisition, given: Acquisition) -> float:
+def _shift_to(frames: Frames, image: DynamicImage, given: Acquisition) -> float:
     """The seconds from the image's clock to that of the user's frames.
 
-    That is 0, unless the frames count from the first of them or from the injection.
+    That is 0, unless the frames count from the first of them or from the injection. An image that does not know its
+    injection has only its own start to go by, so its decay time keeps its place relative to the first frame.
     """
+    own = image.acquisition
     if own.frames and not np.allclose(
         [own.frames.start, own.frames.duration], [frames.start, frames.duration], atol=_SAME_TIME
     ):
         warn("--frames differs from the image's own timing, and is used in its place")
     shift = frames.start[0] - (own.frames.start[0] if own.frames else own.scan_start or 0.0)
     counts_from_injection = abs((own.injection_time or 0.0) + shift - (given.injection_time or 0.0)) < _SAME_TIME
-    return shift if abs(shift) > _SAME_TIME and (frames.start[0] == 0 or counts_from_injection) else 0.0
+    has_only_start = own.injection_time is None and (own.frames or is_corrected_to_unnamed_start(image.sidecar))
+    is_other_clock = frames.start[0] == 0 or counts_from_injection or has_only_start
+    return shift if abs(shift) > _SAME_TIME and is_other_clock else 0.0

@@ -21,7 +21,7 @@ TIMING_KEYS = ("FrameTimesStart", "FrameDuration", "FrameTimesEnd", "ActualFrame
 PER_FRAME_KEYS = (
     *TIMING_KEYS,
     *("FrameReferenceTime", "DecayCorrectionFactor", "DecayFactor", "ScaleFactor"),
-    *("ScatterFraction", "PromptRate", "RandomRate", "SinglesRate"),
+    *("ScatterFraction", "PromptRate", "RandomRate", "SinglesRate", "SliceDelay", "SliceDuration", "ClippedAt"),
 )
 
 
