@@ -1,24 +1,26 @@
 """A model's input from blood files: whole blood, or the parent tracer in plasma."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
+from ..core.decay import decay_constant
 from ..core.errors import InputError, warn
 from ..core.files import about
 from ..kinetics.model import InputKind, ModelInput
 from .data import FitData, agreed_unit
-from .tables.blood import Quantity, Recording, check_fraction, other_recordings, read_recording, whole_blood_quantity
+from .tables.blood import Recording, Samples, other_recordings, read_recording
+from .tables.blood_titles import Quantity
 from .tables.curves import unit_factor
 
 # The longest time between two samples in which the input may make half of its rise, in seconds.
 _LONGEST_STEP_OF_RISE = {InputKind.BLOOD: 5.0, InputKind.PLASMA: 20.0}
 # Below this share of its peak, whole blood is too noisy to divide by.
 _LEAST_BLOOD_FOR_RATIO = 0.02
+_DECAY_FLAGS = "--blood-decay-corrected or --blood-not-decay-corrected"
+_TITLES = "'whole blood', 'plasma', 'plasma/blood ratio', 'parent fraction' or 'metabolite-corrected plasma'"
 
 
 class _Curve(NamedTuple):
@@ -31,9 +33,17 @@ class _Curve(NamedTuple):
     def at(self, times: np.ndarray) -> np.ndarray:
         return np.interp(times, self.times, self.values)
 
+    def smoothly_at(self, times: np.ndarray) -> np.ndarray:
+        """By monotone cubic interpolation. Straight lines between a few samples overestimate a convex curve."""
+        from scipy.interpolate import PchipInterpolator  # slow to import
+
+        if len(self.times) < 2:
+            return self.at(times)
+        return PchipInterpolator(self.times, self.values)(times.clip(self.times[0], self.times[-1]))
+
 
 def sampled_input(paths: Sequence[Path], kind: InputKind, data: FitData) -> tuple[ModelInput, str]:
-    """The input from a scan's blood files, one per recording, and which of their columns were used.
+    """The input from a scan's blood files, one per recording, and what was used and assumed, in words.
 
     It is on the clock of `data`, in its unit, and corrected for decay to the same time.
     """
@@ -42,17 +52,11 @@ def sampled_input(paths: Sequence[Path], kind: InputKind, data: FitData) -> tupl
     curve = blood.whole_blood() if kind is InputKind.BLOOD else blood.parent_in_plasma()
     if len(curve.times) < 2:
         raise InputError(f"{paths[0]}: needs two or more samples, found {len(curve.times)} of {curve.origin}")
-    for recording in recordings:
-        if not recording.is_bids and not data.source.decay_corrected:
-            warn(
-                f"{recording.path}: does not say whether it is corrected for decay; it is taken as corrected to time 0"
-            )
-    values = curve.values * _decay_to_match(data)
-    model_input = ModelInput(times=curve.times - data.injection_time, values=values, is_sampled=True)
+    model_input = ModelInput(times=curve.times - data.injection_time, values=curve.values, is_sampled=True)
     if kind is InputKind.PLASMA or missed_bolus(model_input, kind):
         _warn_of_other_recordings(paths)
     clock = f"; on its clock the injection is at {data.injection_time:g} s" if data.injection_time else ""
-    return model_input, curve.origin + clock
+    return model_input, ". ".join([curve.origin + clock, *blood.remarks()])
 
 
 def _warn_of_other_recordings(paths: Sequence[Path]) -> None:
@@ -90,11 +94,32 @@ class _BloodFiles:
     def __init__(self, recordings: list[Recording], data: FitData) -> None:
         self._recordings = recordings
         self._data = data
+        self._used: set[tuple[Path, str]] = set()
+        self._remarks: dict[str, None] = {}
+
+    def remarks(self) -> list[str]:
+        """What was assumed of the columns that were read, and the titles of the others."""
+        remarks = list(self._remarks)
+        for recording in self._recordings:
+            if unused := [title for title in recording.titles if (recording.path, title) not in self._used]:
+                remarks.append(f"Not used of {recording.path.name}: {', '.join(map(repr, unused))}")
+        return remarks
 
     def whole_blood(self) -> _Curve:
-        curve = self._joined(whole_blood_quantity(self._recordings))
-        assert curve is not None
-        return curve
+        if blood := self._joined(Quantity.WHOLE_BLOOD):
+            return blood
+        if self._has(Quantity.PLASMA_TO_BLOOD) and (plasma := self._joined(Quantity.PLASMA)):
+            ratio = self._joined(Quantity.PLASMA_TO_BLOOD)
+            assert ratio is not None
+            return _Curve(plasma.times, plasma.values / ratio.at(plasma.times), f"{plasma.origin} / {ratio.origin}")
+        self._refuse_doubtful_columns()
+        if unspecified := self._joined(Quantity.UNSPECIFIED):
+            return unspecified._replace(origin=f"{unspecified.origin}, taken as whole blood")
+        titles = [title for recording in self._recordings for title in recording.titles]
+        raise InputError(
+            f"{self._recordings[0].path}: this model needs a column of whole blood, such as whole_blood_radioactivity, "
+            f"found {', '.join(titles)}"
+        )
 
     def parent_in_plasma(self) -> _Curve:
         if corrected := self._joined(Quantity.PARENT_IN_PLASMA):
@@ -102,6 +127,7 @@ class _BloodFiles:
         plasma = self._plasma()
         fraction = self._joined(Quantity.PARENT_FRACTION)
         if fraction is None:
+            self._refuse_doubtful_columns()
             return plasma._replace(origin=f"{plasma.origin}; no parent fraction, so not corrected for metabolites")
 
         # At the injection all activity is the parent, whatever a row of zeros says.
@@ -118,16 +144,21 @@ class _BloodFiles:
             )
         is_within = (fraction.times > plasma.times[0]) & (fraction.times < plasma.times[-1])
         times = np.union1d(plasma.times, fraction.times[is_within])
-        return _Curve(times, plasma.at(times) * fraction.at(times), f"{plasma.origin}, times the {fraction.origin}")
+        return _Curve(
+            times, plasma.at(times) * fraction.smoothly_at(times), f"{plasma.origin}, times the {fraction.origin}"
+        )
 
     def _plasma(self) -> _Curve:
         """Plasma as measured, filled in from whole blood where that was sampled more often."""
         plasma = self._joined(Quantity.PLASMA)
-        if plasma is None:
-            return self._instead_of_plasma()
-        blood = self._joined(Quantity.WHOLE_BLOOD)
-        if blood is None or np.isin(blood.times, plasma.times).all():
+        if plasma and np.isin(self._times(Quantity.WHOLE_BLOOD), plasma.times).all():
             return plasma
+        blood = self._joined(Quantity.WHOLE_BLOOD)
+        if blood and (given := self._joined(Quantity.PLASMA_TO_BLOOD)):
+            scaled = _Curve(blood.times, blood.values * given.at(blood.times), f"{blood.origin} x {given.origin}")
+            return _join([plasma, scaled] if plasma else [scaled])
+        if blood is None or plasma is None:
+            return self._instead_of_plasma()
         # The ratio is best taken within the same samples: an autosampler's curve is delayed and dispersed.
         paired = [recording for recording in self._recordings if Quantity.PLASMA in recording.columns]
         beside_plasma = self._joined(Quantity.WHOLE_BLOOD, among=paired) or blood
@@ -142,10 +173,16 @@ class _BloodFiles:
         return filled._replace(origin=f"{blood.origin}, scaled by its ratio to {plasma.origin}")
 
     def _instead_of_plasma(self) -> _Curve:
+        self._refuse_doubtful_columns()
+        if self._has(Quantity.PLASMA_TO_BLOOD):
+            raise InputError(
+                f"{self._recordings[0].path}: has the ratio of plasma to whole blood, but no column titled as either; "
+                "title it, or give its file too, with a comma between the two"
+            )
         if blood := self._joined(Quantity.WHOLE_BLOOD):
             warn(
                 f"{self._recordings[0].path}: has no plasma, so whole blood stands in for it; the result is off by "
-                "the ratio of the two"
+                "the ratio of the two. A column 'plasma/blood ratio' corrects that"
             )
             return blood._replace(origin=f"{blood.origin} in place of plasma")
         if unspecified := self._joined(Quantity.UNSPECIFIED):
@@ -154,6 +191,25 @@ class _BloodFiles:
             f"{self._recordings[0].path}: has only the parent fraction; give the file of plasma or whole blood too, "
             "with a comma between the two"
         )
+
+    def _refuse_doubtful_columns(self) -> None:
+        """A part of the input is missing, and must not be done without while a column may hold it."""
+        for recording in self._recordings:
+            doubts = list(recording.doubtful)
+            activities = [quantity for quantity in recording.columns if quantity.is_activity]
+            if Quantity.UNSPECIFIED in activities and len(activities) > 1:
+                doubts.append(f"{recording.columns[Quantity.UNSPECIFIED].title!r} says neither blood nor plasma")
+            if doubts:
+                raise InputError(
+                    f"{recording.path}: {doubts[0]}, and the input may depend on it. "
+                    f"Remove the column, or give it a title such as {_TITLES}"
+                )
+
+    def _has(self, quantity: Quantity) -> bool:
+        return any(quantity in recording.columns for recording in self._recordings)
+
+    def _times(self, quantity: Quantity) -> np.ndarray:
+        return np.concatenate([[], *(it.columns[quantity].times for it in self._recordings if quantity in it.columns)])
 
     def _joined(self, quantity: Quantity, *, among: list[Recording] | None = None) -> _Curve | None:
         having = [recording for recording in among or self._recordings if quantity in recording.columns]
@@ -164,7 +220,8 @@ class _BloodFiles:
 
     def _curve(self, recording: Recording, quantity: Quantity) -> _Curve:
         samples = recording.columns[quantity]
-        if quantity is not Quantity.PARENT_FRACTION and self._data.unit is None:
+        values = samples.values
+        if quantity.is_activity and self._data.unit is None:
             raise InputError(
                 f"{self._data.source.path}: states no unit of activity, so it cannot be compared with a blood file; "
                 "give --units"
@@ -177,12 +234,13 @@ class _BloodFiles:
                     f"the times of {samples.title} must increase, but {samples.times[row + 1]:g} s follows "
                     f"{samples.times[row]:g} s"
                 )
-            if quantity is Quantity.PARENT_FRACTION:
-                check_fraction(samples)
-            else:
-                samples = replace(samples, values=samples.values * self._to_unit_of_curves(samples.unit))
+            if quantity.is_activity:
+                values = values * self._to_unit_of_curves(samples.unit) * self._decay_factors(recording, samples)
+        self._used.add((recording.path, samples.title))
+        if samples.n_zeros:
+            self._remarks[f"In {samples.title!r}, 0 is read as not measured in {samples.n_zeros} row(s)"] = None
         times, of_sample = np.unique(samples.times, return_inverse=True)
-        means = np.bincount(of_sample, samples.values) / np.bincount(of_sample)  # duplicates are averaged
+        means = np.bincount(of_sample, values) / np.bincount(of_sample)  # duplicates are averaged
         column = "" if recording.is_bids else f"{samples.title} of "
         return _Curve(times, means, f"{column}{recording.path.name}")
 
@@ -194,6 +252,21 @@ class _BloodFiles:
             )
         assert self._data.unit is not None
         return unit_factor(unit, self._data.unit)
+
+    def _decay_factors(self, recording: Recording, samples: Samples) -> np.ndarray | float:
+        """exp(rate (t - the tissue's reference time)), where t is a sample's time, or 0 if it is corrected already."""
+        data = self._data
+        is_corrected, remark = _decay_state(recording, samples, data)
+        self._remarks[remark] = None
+        if is_corrected and not data.decay_time:
+            return 1.0
+        if data.acquisition.half_life is None:
+            state = "is not corrected for decay"
+            if is_corrected:
+                state = f"{data.source.path} is corrected for decay to {data.decay_time:g} s, but blood to 0 s"
+            raise InputError(f"{state}, and nothing states the half-life; give --half-life in seconds")
+        reference_times = 0.0 if is_corrected else samples.times
+        return np.exp(decay_constant(data.acquisition.half_life) * (reference_times - data.decay_time))
 
 
 def _join(curves: list[_Curve]) -> _Curve:
@@ -210,14 +283,28 @@ def _join(curves: list[_Curve]) -> _Curve:
     return _Curve(times, values, origin)
 
 
-def _decay_to_match(data: FitData) -> float:
-    """Blood is corrected for decay to time 0, and the tissue perhaps to another time."""
-    if not data.decay_time:
-        return 1.0
-    if data.acquisition.half_life is None:
-        raise InputError(
-            f"{data.source.path}: is corrected for decay to {data.decay_time:g} s, but blood to 0 s, and "
-            "nothing states the half-life; give --half-life in seconds to match them"
+def _decay_state(recording: Recording, samples: Samples, data: FitData) -> tuple[bool, str]:
+    """Whether a column is corrected for decay, and a sentence that says so."""
+    given = data.source.blood_decay_corrected
+    of_notes = set(recording.decay_notes.values())
+    stated = samples.is_decay_corrected
+    if stated is None and len(of_notes) == 1:
+        (stated,) = of_notes
+    of_titles = {it.is_decay_corrected for quantity, it in recording.columns.items() if quantity.is_activity}
+    # The flag is for columns that say nothing.
+    if None not in (given, stated) and given != stated and (None not in of_titles or of_notes):
+        raise InputError(f"says that it is{'' if stated else ' not'} corrected for decay, but the flag says otherwise")
+    if stated is None and given is None:
+        if of_notes or False in of_titles:
+            raise InputError(f"it is not clear whether {samples.title!r} is corrected for decay; give {_DECAY_FLAGS}")
+        if recording.is_stir:
+            return False, "The blood samples are taken, as in STIR, as not corrected for decay, and are corrected here"
+        if not recording.is_bids and not data.acquisition.is_decay_corrected:
+            warn(f"{recording.path}: is taken as corrected for decay, although the tissue is not; give {_DECAY_FLAGS}")
+        return True, (
+            "The blood samples are taken to be corrected for decay to time 0 of the frames; "
+            "if they are not, give --blood-not-decay-corrected"
         )
-    blood = Acquisition(is_decay_corrected=True, decay_time=0.0, half_life=data.acquisition.half_life)
-    return float(blood.decay_factors(to=data.decay_time)[0])
+    if given if stated is None else stated:
+        return True, "The blood samples are corrected for decay; that is taken to be to time 0 of the frames"
+    return False, "The blood samples were not corrected for decay, and are corrected here"

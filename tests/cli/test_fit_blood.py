@@ -30,12 +30,14 @@ def plasma(times):
 
 
 def whole_blood(times):
-    return plasma(times) / (1.3 + times / 10_000)
+    return plasma(times) / ratio(times)
 
 
-def logan(pgdk, blood):
+def logan(pgdk, blood, *flags):
     table("tacs.tsv", "start[s]\tend[Bq/mL]\tbrain", SLOW_FRAMES.start, SLOW_FRAMES.end, TISSUE)
-    return pgdk("fit", "logan", "tacs.tsv", "--blood", blood, "--t-star", 1200, "--decay-corrected", "-o", "out")
+    return pgdk(
+        "fit", "logan", "tacs.tsv", "--blood", blood, "--t-star", 1200, "--decay-corrected", "-o", "out", *flags
+    )
 
 
 def write_recordings():
@@ -96,7 +98,7 @@ def test_other_tables_of_blood(pgdk, titles, columns, said):
         ("time[s],plasma[cps]\n0,0\n9,5\n", "cannot convert cps to Bq/mL"),
         ("time[s],plasma\n0,0\n9,5\n", "the result depends on it; give --blood-units"),
         ("time[s],plasma[Bq/mL]\n0,0\n9,5\n7,3\n", "must increase, but 7 s follows 9 s"),
-        ("time[s],plasma 1,plasma 2\n0,0,0\n9,5,4\n", "several columns may hold plasma"),
+        ("time[s],arterial plasma,venous plasma\n0,0,0\n9,5,4\n", "several columns may hold plasma"),
     ],
 )
 def test_refusals(pgdk, text, message):
@@ -105,6 +107,118 @@ def test_refusals(pgdk, text, message):
     assert done.code == 2
     assert "error: blood.csv: " in done.err
     assert message in done.err
+
+
+def ratio(times):
+    return 1.3 + times / 10_000
+
+
+def decayed(curve):
+    return lambda times: curve(times) * 0.5 ** (times / 1223.4)
+
+
+def logan_of(pgdk, columns, *flags, heading=""):
+    table(
+        "blood.tsv",
+        heading + "\t".join(["time[s]", *columns]),
+        DENSE_TIMES,
+        *(f(DENSE_TIMES) for f in columns.values()),
+    )
+    return logan(pgdk, "blood.tsv", "--half-life", 1223.4, *flags)
+
+
+PLASMA = {"plasma [Bq/mL]": plasma}
+FRACTION = {"parent fraction": parent_fraction}
+BLOOD = {"whole blood [Bq/mL]": whole_blood}
+IS_MEASURED = np.isin(DENSE_TIMES, MANUAL_TIMES[:-2])
+WORDINGS = {
+    "percent": PLASMA | {"parent compound [%]": lambda t: 100 * parent_fraction(t)},
+    "metabolites": PLASMA | {"metabolite fraction": lambda t: 1 - parent_fraction(t)},
+    "metabolites in percent": PLASMA | {"% metabolites": lambda t: 100 - 100 * parent_fraction(t)},
+    "negation": {"plasma not metabolite corrected [Bq/mL]": plasma} | FRACTION,
+    "decay": {"plasma not decay corrected [Bq/mL]": decayed(plasma)} | FRACTION,
+    "ratio": BLOOD | {"plasma/blood ratio": ratio} | FRACTION,
+    "inverse ratio": BLOOD | {"blood-to-plasma": lambda t: 1 / ratio(t)} | FRACTION,
+    "0 for a fraction": PLASMA | {"parent fraction": lambda t: parent_fraction(t) * IS_MEASURED},
+    "0 for metabolites": PLASMA | {"metabolite fraction": lambda t: (1 - parent_fraction(t)) * IS_MEASURED},
+    "0 for a ratio": BLOOD | {"PBR": lambda t: ratio(t) * IS_MEASURED} | FRACTION,
+    "0 for plasma": BLOOD | {"plasma [Bq/mL]": lambda t: plasma(t) * IS_MEASURED} | FRACTION,
+}
+
+
+@pytest.mark.parametrize("wording", WORDINGS)
+def test_each_wording_gives_the_same_vt(pgdk, wording):
+    done = logan_of(pgdk, WORDINGS[wording])
+    assert done.err == ""
+    assert "Not used" not in done.out
+    assert ("0 is read as not measured" in done.out) == wording.startswith("0")
+    assert regions("vt") == pytest.approx({"brain": 4}, rel=0.02)
+
+
+def test_columns_that_are_not_needed_are_named(pgdk):
+    done = logan_of(pgdk, PLASMA | FRACTION | BLOOD | {"pH": np.ones_like})
+    assert "Not used of blood.tsv: 'whole blood [Bq/mL]', 'pH'" in done.out
+    assert "taken to be corrected for decay" in done.out
+    assert regions("vt") == pytest.approx({"brain": 4}, rel=0.015)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        (PLASMA | {"Mutteranteil": parent_fraction}, "'Mutteranteil' is not understood"),
+        (PLASMA | {"polar fraction": parent_fraction}, "only some of the metabolites"),
+        (BLOOD | FRACTION | {"ratio": ratio}, "'ratio' is not understood"),
+        (BLOOD | {"input [Bq/mL]": bolus}, "says neither blood nor plasma"),
+        ({"AIF [Bq/mL]": bolus} | FRACTION, "may or may not include"),
+        ({"urine [Bq/mL]": bolus}, "unknown word 'urine'"),
+        (PLASMA | {"parent [%]": parent_fraction}, "looks like a fraction"),
+        ({"plasma NDC [Bq/mL]": plasma, "parent [Bq/mL]": bolus}, "not clear whether 'parent [Bq/mL]' is corrected"),
+    ],
+)
+def test_a_column_that_may_matter_is_never_dropped(pgdk, columns, message):
+    done = logan_of(pgdk, columns)
+    assert done.code == 2
+    assert message in done.err
+
+
+@pytest.mark.parametrize(
+    ("heading", "flags"),
+    [
+        ("", ["--blood-not-decay-corrected"]),
+        ("# Samples are not corrected for decay\n", []),
+        ("# Decay has yet to be corrected\n", ["--blood-not-decay-corrected"]),
+    ],
+)
+def test_blood_that_is_not_corrected_for_decay(pgdk, heading, flags):
+    columns = {"plasma [Bq/mL]": decayed(bolus)}
+    if heading and flags:
+        assert "give --blood-decay-corrected or" in logan_of(pgdk, columns, heading=heading).err
+    assert "are corrected here" in logan_of(pgdk, columns, *flags, heading=heading).out
+    assert regions("vt") == pytest.approx({"brain": 4}, rel=0.015)
+
+
+def test_a_flag_must_not_contradict_the_titles(pgdk):
+    assert "the flag says otherwise" in logan_of(pgdk, WORDINGS["decay"], "--blood-decay-corrected").err
+
+
+@pytest.mark.parametrize(("curve", "flags"), [(decayed(bolus), []), (bolus, ["--blood-decay-corrected"])])
+def test_stirs_plasma_data(pgdk, curve, flags):
+    values = curve(DENSE_TIMES)
+    np.savetxt("plasma.if", np.c_[DENSE_TIMES, values, 0.7 * values], header=str(len(values)), comments="")
+    done = logan(pgdk, "plasma.if", "--half-life", 1223.4, "--blood-units", "Bq/mL", *flags)
+    assert ("as in STIR" in done.out) == (not flags)
+    assert regions("vt") == pytest.approx({"brain": 4}, rel=0.015)
+
+
+def test_flow_needs_whole_blood_or_the_ratio_to_it(pgdk):
+    write_nifti("pet.nii", image(FLOW, FAST_FRAMES))
+    times = np.arange(0, 200, 0.5)
+    arguments = "fit", "aath", "pet.nii", "--atlas", "atlas.nii", "--blood", "blood.tsv", "-o", "out"
+    table("blood.tsv", "time[s]\tplasma[Bq/mL]", times, 1.25 * bolus(times))
+    assert "needs a column of whole blood" in pgdk(*arguments).err
+    table("blood.tsv", "time[s]\tplasma[Bq/mL]\tBPR", times, 1.25 * bolus(times), np.full(len(times), 0.8))
+    pgdk(*arguments)
+    assert regions("flow")["2"] == pytest.approx(0.6, rel=0.02)
 
 
 def test_flow_from_a_recording_with_an_inherited_sidecar(pgdk):

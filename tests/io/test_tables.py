@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pgdk_bridge as pb
-from pgdk_bridge.fitting.tables.blood import Quantity, read_recording, whole_blood_quantity
+from pgdk_bridge.fitting.tables.blood import Quantity, read_recording
 from pgdk_bridge.fitting.tables.curves import read_curves, unit_factor
 from pgdk_bridge.io.images.regions import read_label_names
 from pgdk_bridge.io.tables.dead_time import read_dead_time
@@ -35,8 +35,8 @@ def saved(tmp_path):
 
 
 def read_blood(path, **options):
-    recording = read_recording(path, **options)
-    return recording.columns[whole_blood_quantity([recording])]
+    columns = read_recording(path, **options).columns
+    return columns.get(Quantity.WHOLE_BLOOD) or columns[Quantity.UNSPECIFIED]
 
 
 def assert_frames(frames):
@@ -219,7 +219,7 @@ def test_mid_times_need_frames_that_match(saved):
         (CLEAN.split("\n", 1)[1], "the columns need titles"),
         ("start[s];end[s];a\n0;5;1,234\n5;10;7\n", "'1,234' may be 1234 or 1.234"),
         ("just words\n", "found no table"),
-        ("1,2\n" * 200_001, "more than 200000 lines"),
+        ("1,2\n" * 1_000_001, "more than 1000000 lines"),
     ],
     ids=lambda value: value[:20],
 )
@@ -311,12 +311,8 @@ def test_blood_files(saved):
     blood = read_blood(saved(text, "a_blood.tsv"))
     assert (blood.times.tolist(), blood.values.tolist(), blood.unit) == ([0, 120], [0, 5], "kBq/ml")
     assert read_blood(saved("time;arterial [MBq/mL]\n0;0\n0,5;3\n"), time_unit="min").times.tolist() == [0, 30]
-    for text, message in [
-        ("time,arterial\n0,0\n1,3\n", "no unit of time"),
-        ("time[s],plasma\n0,0\n1,3", "whole blood"),
-    ]:
-        with pytest.raises(pb.InputError, match=message):
-            read_blood(saved(text))
+    with pytest.raises(pb.InputError, match="no unit of time"):
+        read_blood(saved("time,arterial\n0,0\n1,3\n"))
 
 
 def test_units_of_activity():

@@ -1,8 +1,7 @@
-"""Blood files: samples of whole blood and plasma, and the parent fraction of the plasma."""
+"""Blood files: samples of whole blood and plasma, their ratio, and the parent fraction of the plasma."""
 
 import re
 from dataclasses import dataclass, replace
-from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -14,66 +13,65 @@ from ...io.sidecars.inheritance import read_sidecar
 from ...io.tables.cells import is_zero_or_missing
 from ...io.tables.table import Table, simplified
 from ...io.tables.time_columns import time_columns
-from .curves import curve_columns, read_activity_table
+from ...io.tables.titles import holds_numbers, with_percent_in_titles
+from .blood_titles import Meaning, Quantity, decay_state, meaning_of
+from .blood_values import measured_values
+from .curves import read_activity_table, unit_factor
 
 _BIDS_KEYS = frozenset(["WholeBloodAvail", "PlasmaAvail", "MetaboliteAvail"])
 _BIDS_TITLES = ("whole_blood_radioactivity", "plasma_radioactivity", "metabolite_parent_fraction")
-# Noise can lift a measured fraction a little above 1.
-_LARGEST_FRACTION = 1.2
-
-
-class Quantity(Enum):
-    """What a column of a blood file measures. The value is its name in messages."""
-
-    WHOLE_BLOOD = "whole blood"
-    PLASMA = "plasma"
-    PARENT_FRACTION = "parent fraction"
-    PARENT_IN_PLASMA = "metabolite-corrected plasma"
-    UNSPECIFIED = "activity"
-
-
-# The first pattern that matches the simplified title decides. None is for columns that no model reads.
-_PATTERNS = (
-    (r"ratio(?!n)|bpr|polar|lipophilic|recovery|free|h(a)?ematocrit|glucose", None),
-    (
-        r"parent.*frac|frac.*parent|^(parent|p?pf)(11|percent)?$|intact|unchanged|unmetaboli[sz]ed",
-        Quantity.PARENT_FRACTION,
-    ),
-    (r"fraction", None),
-    (r"^aif$|parent|metab.*(?<!un)(?<!not)corr", Quantity.PARENT_IN_PLASMA),
-    (r"plasma|^cpl", Quantity.PLASMA),
-    (r"blood|^wb|^cbldispcorr$", Quantity.WHOLE_BLOOD),
-    (r"", Quantity.UNSPECIFIED),
-)
 
 
 @dataclass(frozen=True)
 class Samples:
-    """The column `title` without its empty cells: `values` in `unit`, or fractions, at `times` in seconds."""
+    """The column `title` where it was measured: `values` in `unit`, or fractions or ratios, at `times` in seconds.
+
+    `is_decay_corrected` is None unless the title says so. `n_zeros` cells held 0 for "not measured".
+    """
 
     times: np.ndarray
     values: np.ndarray
     unit: str | None
     title: str
+    is_decay_corrected: bool | None = None
+    n_zeros: int = 0
 
 
 @dataclass(frozen=True)
 class Recording:
-    """A blood file: its `path`, its `columns` by what they measure, and whether it is PET-BIDS."""
+    """A blood file.
+
+    Attributes
+    ----------
+    path
+    columns
+        By what they measure.
+    titles
+        Of all columns of numbers beside the time.
+    doubtful
+        For each column that may hold a part of the input but cannot be used, the reason.
+    decay_notes
+        The lines around the table that speak of decay, and whether each says that it is corrected; None if unclear.
+    is_bids, is_stir
+        Whether it is PET-BIDS, or STIR's plasma data.
+    """
 
     path: Path
     columns: dict[Quantity, Samples]
+    titles: tuple[str, ...]
+    doubtful: tuple[str, ...]
+    decay_notes: dict[str, bool | None]
     is_bids: bool
+    is_stir: bool
 
 
 def read_recording(path: PathName, *, time_unit: str | None = None) -> Recording:
-    """Read a PET-BIDS blood file, or any table of time and blood. `time_unit` is for a table that states none.
-
-    A column that says neither blood nor plasma is kept only if it is the one column of activity.
-    """
+    """Read a PET-BIDS blood file, STIR's, or any table of time and blood. `time_unit` is for one that states none."""
     table, shared_unit = read_activity_table(path)
     sidecar = read_sidecar(Path(path))
     with about(path):
+        is_stir = not table.titles
+        table = with_percent_in_titles(_with_stir_titles(table) if is_stir else table)
         is_bids = bool(_BIDS_KEYS & sidecar.keys()) or table.find(*_BIDS_TITLES, first=True) is not None
         times = time_columns(table, unit=_described_unit(sidecar, "time"))
         if not times.unit_is_known:
@@ -83,40 +81,34 @@ def read_recording(path: PathName, *, time_unit: str | None = None) -> Recording
             raise InputError(f"blood samples need one column titled time, found {', '.join(table.titles[:8])}")
         times.require_unit()
         table = _without_padding(table)
-        times = replace(times, table=table)
-        seconds = times.seconds(role)
+        seconds = replace(times, table=table).seconds(role)
 
-        columns = {}
-        for quantity, index in _columns_by_quantity(table, curve_columns(times)).items():
-            title = table.titles[index]
-            values = table.column(index, missing=True)
-            unit = _described_unit(sidecar, title) or table.activity_unit(index) or shared_unit
-            if quantity is Quantity.PARENT_FRACTION and "%" in f"{title}{unit}".replace("percent", "%"):
-                values = values / 100
-            is_measured = ~np.isnan(values)
-            columns[quantity] = Samples(seconds[is_measured], values[is_measured], unit, title)
-        return Recording(Path(path), columns, is_bids)
-
-
-def whole_blood_quantity(recordings: list[Recording]) -> Quantity:
-    """Under which quantity these files hold whole blood. An InputError says what they hold if they have none."""
-    for quantity in (Quantity.WHOLE_BLOOD, Quantity.UNSPECIFIED):
-        if any(quantity in recording.columns for recording in recordings):
-            return quantity
-    titles = [samples.title for recording in recordings for samples in recording.columns.values()]
-    raise InputError(
-        f"{recordings[0].path}: this model needs a column of whole blood, such as whole_blood_radioactivity, "
-        f"found {', '.join(titles)}"
+        # R and pandas number the rows in a first column without a title.
+        numeric = [index for index in times.others if holds_numbers(table, index) and (index or table.titles[0])]
+        meanings, doubtful = {}, []
+        for index in numeric:
+            try:
+                meanings[index] = _meaning(table, index, _described_unit(sidecar, table.titles[index]) or shared_unit)
+            except InputError as error:
+                doubtful.append(str(error))
+        doubtful += [
+            f"{table.titles[index]!r} holds only some of the metabolites"
+            for index, meaning in meanings.items()
+            if meaning.quantity is Quantity.SOME_METABOLITES
+        ]
+        columns = _columns(table, seconds, meanings)
+        if not columns and not doubtful:
+            found = ", ".join(table.titles[:8])
+            raise InputError(f"has no samples of whole blood, plasma or the parent fraction, found {found}")
+    return Recording(
+        Path(path),
+        columns,
+        titles=tuple(table.titles[index] or table.name(index) for index in numeric),
+        doubtful=tuple(doubtful),
+        decay_notes={note: decay_state(note) for note in table.notes if "decay" in note.lower()},
+        is_bids=is_bids,
+        is_stir=is_stir,
     )
-
-
-def check_fraction(samples: Samples) -> None:
-    """Refuse values that cannot be a fraction."""
-    if samples.values.min() < 0 or samples.values.max() > _LARGEST_FRACTION:
-        raise InputError(
-            f"{samples.title} runs from {samples.values.min():g} to {samples.values.max():g}, but a fraction lies "
-            "between 0 and 1; if it is in percent, state the unit % in the title or the sidecar"
-        )
 
 
 def other_recordings(path: Path) -> list[Path]:
@@ -143,38 +135,67 @@ def _without_padding(table: Table) -> Table:
     return replace(table, rows=tuple(rows))
 
 
-def _quantity(table: Table, index: int) -> Quantity | None:
-    name = simplified(table.curve_name(index))
-    quantity = next(quantity for pattern, quantity in _PATTERNS if re.search(pattern, name))
-    if quantity is Quantity.PARENT_FRACTION and table.activity_unit(index):
-        return Quantity.PARENT_IN_PLASMA
-    return quantity
+def _with_stir_titles(table: Table) -> Table:
+    """STIR's plasma data are the number of samples, and then rows of seconds, plasma and whole blood."""
+    is_announced = table.path.suffix.lower() == ".if" or str(len(table.rows)) in table.notes
+    if table.width != 3 or not is_announced:
+        raise InputError("the columns need titles, such as time[s], plasma[kBq/mL] and parent fraction")
+    return replace(table, titles=("time[s]", "plasma", "whole blood"))
 
 
-def _columns_by_quantity(table: Table, columns: list[int]) -> dict[Quantity, int]:
+def _meaning(table: Table, index: int, described_unit: str | None) -> Meaning:
+    if not table.titles[index]:
+        raise InputError(f"{table.name(index)} has no title")
+    bracketed_unit = table.activity_unit(index)
+    try:
+        meaning = meaning_of(table.titles[index], described_unit)
+    except InputError:
+        if not bracketed_unit or re.search(r"[,;]|\w\w \w\w", bracketed_unit):  # more than a unit
+            raise
+        meaning = meaning_of(table.name(index), bracketed_unit)
+    if meaning.unit and described_unit and not np.isclose(unit_factor(meaning.unit, described_unit), 1):
+        raise InputError(f"{table.titles[index]!r} contradicts the unit {described_unit} that is stated for it")
+    return meaning
+
+
+def _columns(table: Table, seconds: np.ndarray, meanings: dict[int, Meaning]) -> dict[Quantity, Samples]:
+    chosen = _one_column_each(table, meanings)
+    stored = {quantity: table.column(index, missing=True) for quantity, index in chosen.items()}
+    activities = [values for quantity, values in stored.items() if quantity.is_activity]
+    columns = {}
+    for quantity, index in chosen.items():
+        meaning, title = meanings[index], table.titles[index]
+        with about(repr(title)):
+            values = measured_values(stored[quantity], meaning, activities)
+        if (is_measured := ~np.isnan(values)).any():
+            n_zeros = int(np.count_nonzero(~is_measured & (stored[quantity] == 0)))
+            samples = seconds[is_measured], values[is_measured]
+            columns[quantity] = Samples(*samples, meaning.unit, title, meaning.is_decay_corrected, n_zeros)
+    return columns
+
+
+def _one_column_each(table: Table, meanings: dict[int, Meaning]) -> dict[Quantity, int]:
+    """The column of each quantity that a model may read."""
     found: dict[Quantity, list[int]] = {}
-    for index in columns:
-        quantity = _quantity(table, index)
-        if quantity is not None and not np.isnan(table.column(index, missing=True)).all():
-            found.setdefault(quantity, []).append(index)
-    if found.keys() == {Quantity.PARENT_IN_PLASMA} and simplified(table.name(columns[0])) == "aif":
-        found = {Quantity.UNSPECIFIED: found[Quantity.PARENT_IN_PLASMA]}  # alone, it is whatever the model needs
-    if found.keys() - {Quantity.UNSPECIFIED, Quantity.PARENT_FRACTION, Quantity.PLASMA}:
-        found.pop(Quantity.UNSPECIFIED, None)
-    if not found:
-        titles = ", ".join(table.titles[index] for index in columns[:8])
-        raise InputError(f"has no samples of whole blood, plasma or the parent fraction, found {titles}")
-    if Quantity.PLASMA in found and len(found.get(Quantity.UNSPECIFIED, ())) > 1:
-        del found[Quantity.UNSPECIFIED]
+    for index, meaning in meanings.items():
+        if meaning.quantity not in (Quantity.OTHER, Quantity.SOME_METABOLITES):
+            found.setdefault(meaning.quantity, []).append(index)
+    activities = [index for index, meaning in meanings.items() if meaning.quantity.is_activity]
+    if len(activities) == 1 and meanings[activities[0]].is_aif:  # alone, it is whatever the model needs
+        if Quantity.PARENT_FRACTION in found:
+            raise InputError(
+                f"{table.titles[activities[0]]!r} may or may not include the parent fraction; "
+                "title it 'plasma' or 'metabolite-corrected plasma'"
+            )
+        found[Quantity.UNSPECIFIED] = found.pop(Quantity.PARENT_IN_PLASMA)
 
     chosen = {}
     for quantity, indices in found.items():
         standard = [index for index in indices if table.name(index).lower() in _BIDS_TITLES]
-        if len(standard or indices) > 1:
+        direct = [index for index in indices if not meanings[index].is_converse]
+        best = standard or direct or indices
+        if len(best) > 1:
             titles = ", ".join(table.titles[index] for index in indices[:8])
-            raise InputError(
-                f"several columns may hold {quantity.value}: {titles}; keep one, or title it "
-                "whole_blood_radioactivity or plasma_radioactivity"
-            )
-        chosen[quantity] = (standard or indices)[0]
+            raise InputError(f"several columns may hold {quantity.value}: {titles}; keep one")
+        chosen[quantity] = best[0]
     return chosen

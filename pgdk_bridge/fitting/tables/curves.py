@@ -51,8 +51,12 @@ def read_curves(path: PathName, *, frames: Frames | None = None, time_unit: str 
     """
     table, unit = read_activity_table(path)
     with about(path):
+        if not table.titles and table.width == 1:  # as PetSurfer's km.ref.tac.dat
+            table = replace(table, titles=(Path(path).stem,))
+        if not table.titles:
+            raise InputError("the columns need titles, such as start[s], end[s] and the names of the regions")
         times = time_columns(one_column_per_region(table), unit=time_unit)
-        columns = curve_columns(times)
+        columns = _curve_columns(times)
         table = _without_padding(times, columns, frames)
         units = {index: table.activity_unit(index) for index in columns}
         unit = unit or next(filter(None, units.values()), None)
@@ -67,10 +71,10 @@ def read_curves(path: PathName, *, frames: Frames | None = None, time_unit: str 
 
 
 def has_frames(path: PathName) -> bool:
-    """Whether a table's rows are frames with an end or a duration, and not samples at one time each."""
+    """Whether a table's rows are frames, and not samples at one time each. A single column has no times of its own."""
     table, _ = read_activity_table(path)
     with about(path):
-        return time_columns(table).has_durations
+        return table.width == 1 or time_columns(table).has_durations
 
 
 def unit_factor(given: str, wanted: str) -> float:
@@ -91,8 +95,6 @@ def read_activity_table(path: PathName) -> tuple[Table, str | None]:
         with about(path):
             return _parse_dft(text, Path(path))
     table = parse_table(text, Path(path))
-    if not table.titles:
-        raise InputError(f"{path}: the columns need titles, such as start[s], end[s] and the names of the regions")
     end = table.find("end")
     return table, None if end is None else table.activity_unit(end)
 
@@ -148,7 +150,7 @@ def _is_statistic(name: str, names: set[str]) -> bool:
     return simplified(name) in _STATISTIC_ALONE
 
 
-def curve_columns(times: TimeColumns) -> list[int]:
+def _curve_columns(times: TimeColumns) -> list[int]:
     """The columns of numbers that are neither times, nor counters and the like, nor uncertainties."""
     table = times.table
     names = {simplified(name) for index, title in enumerate(table.titles) for name in (title, table.name(index))}
@@ -169,6 +171,8 @@ def _frames(times: TimeColumns, given: Frames | None) -> Frames:
     """The frames that the table states, or the `given` ones once they are found to match its times."""
     n_rows = len(times.table.rows)
     if given is None:
+        if not times.columns and times.table.width == 1:
+            raise InputError("a single column has no times; give them with --frames")
         if times.columns.keys() <= {"mid", "time", "start"} and len(times.columns) == 1:
             raise InputError("one time per row does not show how long the frames are; give them with --frames")
         frames = times.frames()

@@ -1,7 +1,9 @@
 """Numbers as they are written in the cells of a table."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
+
+import numpy as np
 
 from ...core.errors import InputError
 
@@ -10,6 +12,7 @@ _MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#nv"}
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]{0,400}|[.,]\d{1,400})(?:[eE][+-]?\d{1,3})?")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}(?:[ '\u2019\u00a0\u202f\u2009]\d{3})+(?:[.,]\d+)?")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_TWO_GROUPS = re.compile(r"[.,]\d+[.,]")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -23,15 +26,42 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(_plain(cell)) is not None
 
 
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number, perhaps with a sign such as in "95%" or "<5"."""
+    return is_number(cell.strip("<>~% "))
+
+
 def is_zero_or_missing(cell: str) -> bool:
     """Whether a cell is missing, or is 0 whatever the decimal mark."""
     digits = cell.lower().partition("e")[0]
     return is_missing(cell) or (is_number(cell) and not re.search("[1-9]", digits))
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
+def decimal_marks(cells: Sequence[str]) -> set[str]:
     """The marks that these cells prove to be decimal marks. "1,234" proves nothing; "1,23" and "0,234" do."""
-    return {mark for cell in cells if is_number(cell) and (mark := _proven_mark(_plain(cell)))}
+    text = "\n".join(cells)
+    possible = {mark for mark in ".," if mark in text}
+    if _TWO_GROUPS.search(text):
+        possible = {".", ","}
+    marks: set[str] = set()
+    for cell in cells:
+        if marks == possible:
+            break
+        if is_number(cell) and (mark := _proven_mark(_plain(cell))):
+            marks.add(mark)
+    return marks
+
+
+def plain_numbers(cells: Sequence[str], marks: set[str]) -> np.ndarray | None:
+    """What `parse_number` gives for each cell, all at once. None unless each is empty or a bare decimal number."""
+    text = "\n".join(cells)
+    mark = min(marks) if len(marks) == 1 else ""
+    if re.search(rf"[^0-9eE+\n{mark}-]", text):
+        return None
+    try:
+        return np.array([cell or "nan" for cell in text.replace(",", ".").split("\n")], dtype=np.float64)
+    except ValueError:
+        return None
 
 
 def parse_number(cell: str, marks: set[str], *, below_1000: bool = False) -> float:

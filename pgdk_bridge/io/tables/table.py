@@ -14,11 +14,12 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.files import PathName, about
 from ..text import read_text
-from .cells import decimal_marks, is_missing, is_number, parse_number
+from .cells import decimal_marks, is_missing, is_number, is_value, parse_number, plain_numbers
 
-MAX_LINES = 200_000
+MAX_LINES = 1_000_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _LINES_TO_SNIFF = 60
+_ROWS_TO_FIND_START = 1000
 _UNIT_IN_TITLE = re.compile(r"(.*?)[\[(]([^\[\]()]*)[\])]")
 _UNIT_AS_SUFFIX = re.compile(r"(.+?)(?:[ _,/-]+in)?[ _,/.-]+([A-Za-z]+)|(.*[a-z])([A-Z][a-z]+)")
 _QUOTED_CELL = re.compile(r'(?<![^\n\t;,|])"(?!\n)(?:[^"]++|"")*+"(?![^\n\t;,|])')
@@ -97,20 +98,24 @@ class Table:
 
         With `below_1000`, the quantity has no thousands, so "1.125" is 1.125 where no cell shows the decimal mark.
         """
-        marks = decimal_marks(row.cells[index] for row in self.rows) or self.marks
+        cells = [row.cells[index] for row in self.rows]
+        marks = decimal_marks(cells) or self.marks
+        values = plain_numbers(cells, marks)
+        if values is not None and (np.isfinite(values) | (np.isnan(values) & missing)).all():
+            return values
         values = np.empty(len(self.rows))
         for at, row in enumerate(self.rows):
             try:
-                values[at] = parse_number(row.cells[index], marks, below_1000=below_1000)
+                values[at] = parse_number(cells[at], marks, below_1000=below_1000)
                 if np.isinf(values[at]) or (np.isnan(values[at]) and not missing):
                     raise InputError(f"a finite number is needed, found {row.cells[index]!r}")
             except InputError as error:
                 raise InputError(f"{self.path}: line {row.line}, {self.name(index)}: {error}") from None
         return values
 
-    def matrix(self, indices: Iterable[int], *, below_1000: bool = False) -> np.ndarray:
+    def matrix(self, indices: Iterable[int], *, missing: bool = False, below_1000: bool = False) -> np.ndarray:
         """The numbers of these columns, of shape (n_rows, n_columns)."""
-        return np.column_stack([self.column(index, below_1000=below_1000) for index in indices])
+        return np.column_stack([self.column(index, missing=missing, below_1000=below_1000) for index in indices])
 
 
 def simplified(name: str) -> str:
@@ -125,7 +130,7 @@ def inert(text: str) -> str:
 
 
 def read_table(path: PathName, *, required: Sequence[str] = ()) -> Table:
-    """A table of two or more columns, separated by tabs, semicolons, bars, commas or spaces. See `parse_table`."""
+    """A table whose columns are separated by tabs, semicolons, bars, commas or spaces. See `parse_table`."""
     return parse_table(read_text(path), Path(path), required=required)
 
 
@@ -143,14 +148,14 @@ def parse_table(text: str, path: Path, *, titles: Sequence[str] | None = None, r
         if titles is None:
             earlier_comments = [comment for number, comment in comments if number < body[0].line]
             commented = _split(earlier_comments[-1], separator) if earlier_comments else []
-            titles = _pop_titles(above) or (commented if len(commented) == width else [])
+            titles = _pop_titles(above, width) or (commented if len(commented) == width > 1 else [])
             body = [row for row in body if row.cells != titles]  # joined exports repeat their titles
             if titles and width == len(titles) + 1 and _starts_with_row_numbers(body):
                 titles = ["", *titles]
         body = [_padded(row, len(titles) or width, separator) for row in body]
-    columns = zip(*(row.cells for row in body), strict=True)
-    used = [index for index, cells in enumerate(columns) if (titles and titles[index]) or any(cells)]
-    rows = tuple(Row(row.line, [row.cells[index] for index in used]) for row in body)
+    every = range(len(body[0].cells))
+    used = [index for index in every if (titles and titles[index]) or any(row.cells[index] for row in body)]
+    rows = tuple(body if len(used) == len(every) else (Row(line, [cells[at] for at in used]) for line, cells in body))
     used_titles = tuple(titles[index] for index in used) if titles else ()
     notes = [comment for _, comment in comments] + [" ".join(filter(None, row.cells)) for row in above]
     return Table(path, used_titles, rows, tuple(notes), _marks_of_table(rows, separator))
@@ -176,7 +181,13 @@ def _lines_and_comments(text: str) -> tuple[_Lines, _Lines]:
         raise InputError(f"has more than {MAX_LINES} lines, which is the limit for a table")
     lines, comments = [], []
     number = 1
-    for whole in _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text).split("\n"):
+    if '"' in text:
+        text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text)
+    for whole in text.split("\n"):
+        if whole[:1].isdigit() and "#" not in whole and "\r" not in whole:  # most lines of a long log
+            lines.append((number, whole))
+            number += 1
+            continue
         line = whole.replace("\r", " ").removeprefix("//")  # PMOD's mark of the titles
         content = line.lstrip(' \t"')
         if content.startswith("#") and not re.match(r"#(n/a|[\w/]+[!?]|\s*[,;\t]\s*\w)", content, re.IGNORECASE):
@@ -188,6 +199,8 @@ def _lines_and_comments(text: str) -> tuple[_Lines, _Lines]:
 
 
 def _split(line: str, separator: str) -> list[str]:
+    if '"' not in line and len(words := line.split()) == 1 and words[0] == line:
+        return line.split(separator)
     if separator == " ":
         line = " ".join(line.split())
         line = re.sub(r" (?=[\[(])", "\u00a0", line)  # a unit stays with its title
@@ -200,7 +213,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _share_of_numbers(line: str, separator: str) -> float:
     cells = [cell for cell in _split(line, separator) if cell]
-    numbers = sum(map(is_number, cells))
+    numbers = sum(map(is_value, cells))
     if numbers == 0 or len(cells) < 2:
         return 0.0
     return (numbers + sum(map(is_missing, cells))) / len(cells)
@@ -227,16 +240,25 @@ def _layout_by_numbers(lines: _Lines) -> tuple[str, list[Row], list[Row]]:
     sample = [line for _, line in lines[-_LINES_TO_SNIFF:]]
     separator = max(_SEPARATORS, key=lambda separator: sum(_share_of_numbers(line, separator) for line in sample))
     rows = _rows(lines, separator)
-    number_columns = [[index for index, cell in enumerate(row.cells) if is_number(cell)] for row in rows]
+    head = rows[:_ROWS_TO_FIND_START]
+    number_columns = [[index for index, cell in enumerate(row.cells) if is_value(cell)] for row in head]
     leading_columns = Counter(columns[0] for columns in number_columns if len(columns) > 1)
     if not leading_columns:
-        raise InputError("found no table with two or more columns of numbers")
+        return separator, *_single_column(rows)
     leading = leading_columns.most_common(1)[0][0]
     first = next(at for at, columns in enumerate(number_columns) if leading in columns and len(columns) > 1)
     whole_row = rows[first].cells
     while first and number_columns[first - 1] and _is_faulty_data(rows[first - 1].cells, whole_row, on_top=first == 1):
         first -= 1
     return separator, rows[:first], rows[first:]
+
+
+def _single_column(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The rows above a list of numbers, and those from its start on."""
+    first = next((at for at, row in enumerate(rows) if is_number(row.cells[0])), len(rows))
+    if len(rows) - first < 2 or any(any(row.cells[1:]) for row in rows[first:]):
+        raise InputError("found no table of numbers")
+    return rows[:first], rows[first:]
 
 
 def _is_faulty_data(cells: list[str], like: list[str], *, on_top: bool) -> bool:
@@ -251,10 +273,10 @@ def _count_words(cells: list[str]) -> int:
     return sum(not is_number(cell) and not is_missing(cell) for cell in cells)
 
 
-def _pop_titles(above: list[Row]) -> list[str]:
+def _pop_titles(above: list[Row], width: int) -> list[str]:
     """Take the row of titles off the end of `above`, and a row of units under it."""
     filled = [cell for cell in above[-1].cells if cell] if above else []
-    if len(filled) < 2 or all(map(is_number, filled)):
+    if len(filled) < min(width, 2) or all(map(is_number, filled)):
         return []
     titles = above.pop().cells
     if above and len(above[-1].cells) == len(titles) and all(_UNIT_CELL.fullmatch(cell) for cell in titles):
@@ -267,6 +289,8 @@ def _pop_titles(above: list[Row]) -> list[str]:
 def _padded(row: Row, width: int, separator: str) -> Row:
     """Spreadsheets add and drop empty cells at the end of a row. Between spaces, nothing shows which is missing."""
     cells = row.cells
+    if len(cells) == width:
+        return row
     if any(cells[width:]) or (separator == " " and len(cells) < width):
         hint = "; decimal commas need semicolons or tabs between the cells" if separator == "," else ""
         raise InputError(f"line {row.line} has {len(cells)} cells, but the table has {width} columns{hint}")

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,10 @@ from ..sidecars.converters import in_bids_words
 from ..sidecars.sidecar_timing import are_end_times, is_in_order, timing_of, with_timing_keys
 from ..text import read_json, read_text
 from .table import Table, parse_table
-from .time_columns import time_columns
+from .time_columns import TimeColumns, time_columns
 
+_LONGEST_SCAN_IN_MINUTES = 300
+_ROUNDED_LENGTH = 0.15
 _SPEC = re.compile(r"[\d.][\d\s.,xX*\u00d7sS]*")
 _SIF_HEADER = re.compile(r"\s*\d{1,4}[/.-]\d\d?[/.-]\d{1,4}\s+\d\d?:\d\d(?::\d\d)?\s+(\d{1,9})\s+\d+\s+\d.*")
 
@@ -99,11 +102,37 @@ def _frames_from_table(table: Table, unit: str | None, assume_seconds: bool) -> 
         if not counts and (second > start).all() and start[-1] != 0 and _may_be_durations(start, second):
             raise InputError("the second column may hold end times or durations; add titles such as start,end")
         times = time_columns(table, unit=unit, columns={"start": 0, role: 1})
-    frames = times.frames()
+    if table.width == 1:
+        times, frames = _from_one_column(table, unit)
+    else:
+        frames = times.frames()
     if not assume_seconds:
         times.require_unit()
     times.warn_of_assumed_unit()
     return frames
+
+
+def _from_one_column(table: Table, unit: str | None) -> tuple[TimeColumns, Frames]:
+    """Frames that follow each other from time 0, from their mid-times, as in PetSurfer's time.dat, ends or lengths."""
+    (role,) = time_columns(table).columns or ["time"]
+    times = time_columns(table, unit=unit, columns={role: 0})
+    values = times.seconds(role)
+    if not table.titles and values[-1] > _LONGEST_SCAN_IN_MINUTES:  # PetSurfer defines seconds
+        times = replace(times, unit_is_known=True)
+    if role in ("duration", "end"):
+        duration = values if role == "duration" else np.diff(values, prepend=0)
+        return times, Frames(np.cumsum(duration) - duration, duration)
+    signs = (-1) ** np.arange(len(values))
+    duration = np.diff(2 * signs * np.cumsum(signs * values), prepend=0)  # end[i] = 2 mid[i] - end[i - 1]
+    # Starts, ends or a late first frame give lengths that alternate. Those of a protocol repeat, and do not fall.
+    steps = np.diff(duration) / np.abs(duration[1:]).clip(1e-9)
+    is_protocol = (steps > -_ROUNDED_LENGTH).all() and (np.abs(steps) < _ROUNDED_LENGTH).any()
+    if role == "start" or (duration <= 0).any() or not (is_protocol or role == "mid"):
+        raise InputError(
+            "one column of times shows the frames only if they are the mid-times of frames that follow each other "
+            "from 0, and these are not; give columns of start and end, or the lengths, as in --frames 4x60,6x300"
+        )
+    return times, Frames(values - duration / 2, duration)
 
 
 def _may_be_durations(start: np.ndarray, values: np.ndarray) -> bool:
