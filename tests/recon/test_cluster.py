@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -61,6 +62,51 @@ def test_a_worker_that_is_killed_costs_nothing_but_time(client, serial, monkeypa
         result = pb.reconstruct(scan_from_arrays(archive()), executor=client, **OPTIONS)
     assert not victims
     np.testing.assert_array_equal(result.image, serial)
+
+
+@pytest.mark.parametrize("moment", ["is sent the kernel", "sends its frames", "is told to drop the kernel"])
+def test_the_others_go_on_whenever_a_worker_dies(client, tmp_path, monkeypatch, moment):
+    from pgdk_bridge.recon.execution import cluster
+
+    life, caller = tmp_path / "life", os.getpid()
+    life.touch()
+
+    # These are local, so they travel by value. The one worker that removes the file dies.
+    def die_if(now, value=None):
+        if now == moment and os.getpid() != caller:
+            try:
+                Path(life).unlink()
+            except FileNotFoundError:
+                return value
+            os.kill(os.getpid(), signal.SIGKILL)
+        return value
+
+    class Shared:
+        def __reduce__(self):
+            return die_if, ("is sent the kernel", 10)
+
+    class Frames(int):
+        def __reduce__(self):
+            return int, (die_if("sends its frames", int(self)),)
+
+    class Resident(cluster._Resident):
+        def teardown(self, worker):
+            die_if("is told to drop the kernel")
+
+    monkeypatch.setattr(cluster, "_Resident", Resident)
+    client.wait_for_workers(2)
+    finished = cluster.DaskWorkers(client).each(lambda shared, item: Frames(shared + item), Shared(), range(4))
+    assert dict(finished) == {0: 10, 1: 11, 2: 12, 3: 13} and not life.exists()
+    assert not [name for name in client.cluster.scheduler.worker_plugins if "pgdk" in name]
+
+
+def test_frames_that_kill_every_worker_are_blamed_on_memory(client, monkeypatch):
+    from pgdk_bridge.recon.execution.cluster import DaskWorkers
+
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
+    client.wait_for_workers(2)
+    with pytest.raises(OSError, match="smaller --memory"):
+        list(DaskWorkers(client).each(lambda *_: os.kill(os.getpid(), signal.SIGKILL), None, [0]))
 
 
 def test_inveon_events_on_disk_reach_the_workers(client, tmp_path):
