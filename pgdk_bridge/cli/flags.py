@@ -1,6 +1,7 @@
 """Flags made from option sets, so that keyword, flag and study-file key cannot drift apart."""
 
 import inspect
+import re
 from collections.abc import Callable, Collection, Iterable
 from functools import wraps
 from pathlib import Path
@@ -9,11 +10,25 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import typer
 from pydantic.fields import FieldInfo
+from typer.core import TyperCommand
 
 from ..core.errors import warn
 from ..core.options import Options
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing results.")]
+_NUMBER = re.compile(r"\d*\.?\d+\.?(e[+-]?\d+)?")
+
+
+class Command(TyperCommand):
+    """A command whose --voxel-size takes one number as well as three. Typer knows only fixed counts."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words = [part for word in args for part in (word.split("=", 1) if word.startswith("--voxel-size=") else [word])]
+        for at in reversed(range(len(words) - 1)):
+            if words[at] == "--voxel-size" and not _NUMBER.fullmatch("".join(words[at + 2 : at + 3])):
+                sizes = re.split("[,x]", words[at + 1])
+                words[at + 1 : at + 2] = sizes * 3 if len(sizes) == 1 else sizes
+        return super().parse_args(ctx, words)
 
 
 def with_flags(

@@ -13,7 +13,8 @@ from ..core.errors import FallbackWarning, InputError, InputWarning
 from ..core.staging import NO_ROOM
 from ..core.version import VERSION
 from . import commands
-from .progress import forecasts, progress_bars, say
+from .flags import Command
+from .progress import notes_of, progress_bars, say
 
 
 def _show_version(wanted: bool) -> None:
@@ -47,7 +48,7 @@ def build_app() -> typer.Typer:
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=module.name)
         else:
-            app.command(module.name)(command)
+            app.command(module.name, cls=Command)(command)
     return app
 
 
@@ -68,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for category in (InputWarning, FallbackWarning):
             warnings.simplefilter("default", category)
         try:
-            with progress_bars(), forecasts():
+            with progress_bars(), notes_of("workflow.forecast"), notes_of("io.sidecars.harmless"):
                 build_app()(args=arguments, prog_name="pgdk")
         except InputError as error:
             say(f"error: {error}")

@@ -23,9 +23,9 @@ class _ToConsole(logging.Handler):
 
 
 @contextmanager
-def forecasts() -> Iterator[None]:
-    """Show on standard error how long a long job will take."""
-    logger = logging.getLogger("pgdk_bridge.workflow.forecast")  # by name, since importing it loads Numba
+def notes_of(module: str) -> Iterator[None]:
+    """Show on standard error what a module logs. It is given by name, since importing it may be slow."""
+    logger = logging.getLogger(f"pgdk_bridge.{module}")
     handler = _ToConsole()
     level = logger.level
     logger.setLevel(logging.INFO)

@@ -1,12 +1,15 @@
 """Where an image's voxels are."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from .checks import Shape, checked_shape, numbers
 from .errors import InputError
+
+_MOST_VOXELS = 2**28
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -81,6 +84,11 @@ class Grid:
         centred = Grid(self.shape if shape is None else shape, self.voxel_size if voxel_size is None else voxel_size)
         if len(centred.shape) != len(self.shape):
             raise InputError(f"shape needs {len(self.shape)} values, found {centred.shape}")
+        if prod(centred.shape) > _MOST_VOXELS:
+            raise InputError(
+                f"an image of shape {centred.shape} is over the limit of {_MOST_VOXELS} voxels; "
+                "give a smaller shape, or a larger voxel_size, which is in mm"
+            )
         origin = centre + centred.origin
         projector_to_world = self.affine @ np.linalg.inv(_voxel_to_projector(self.voxel_size, self.origin))
         affine = projector_to_world @ _voxel_to_projector(centred.voxel_size, origin)

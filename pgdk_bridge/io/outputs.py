@@ -6,11 +6,16 @@ from pathlib import Path
 from ..core.errors import InputError
 from ..core.files import PathName
 from ..core.outputs import check_replaceable, is_among
-from .image import NIFTI_SUFFIXES, is_nifti
+from .image import is_nifti
+from .images.analyze import binary_header_of
 from .sidecars.inheritance import sidecar_path
 
-# An image with any of these endings would read the sidecar of the same stem.
-_IMAGE_ENDINGS = (*NIFTI_SUFFIXES, ".img", ".v")
+_IMAGE_ENDINGS = (".nii.gz", ".nii", ".img", ".img.gz")
+
+
+def has_sidecars(path: Path) -> bool:
+    """Whether this is an image that is read with JSON sidecars. ECAT, Interfile and Inveon have their own headers."""
+    return is_nifti(path) or binary_header_of(path) is not None
 
 
 def check_image_output(path: Path, *, overwrite: bool, inputs: Iterable[PathName | None] = ()) -> None:
@@ -18,7 +23,7 @@ def check_image_output(path: Path, *, overwrite: bool, inputs: Iterable[PathName
     if not is_nifti(path):
         raise InputError(f"{path}: the name of an image must end in .nii.gz or .nii")
     read = [Path(file) for file in inputs if file is not None]
-    read += [sidecar_path(file) for file in read if file.is_file()]
+    read += [sidecar_path(file) for file in read if file.is_file() and has_sidecars(file)]
     sidecar = sidecar_path(path)
     check_replaceable([path, sidecar], overwrite=True, inputs=read)
     check_sidecar_is_free(path)
@@ -33,5 +38,5 @@ def check_sidecar_is_free(image: Path) -> None:
         return
     for ending in _IMAGE_ENDINGS:
         other = sidecar.with_name(sidecar.stem + ending)
-        if other.is_file() and not is_among(other, [image]):
+        if other.is_file() and has_sidecars(other) and not is_among(other, [image]):
             raise InputError(f"{sidecar} is the sidecar of {other.name}, and would be replaced; choose another output")

@@ -33,8 +33,8 @@ def load(path: PathName | Sequence[PathName], **options: Any) -> Any:
         and stored frames are joined into them. Default: the stored frames, or one frame of all list mode.
     shape : (int, int, int), optional
         For raw data: the voxels of the image along x, y and z. Default: enough to cover the input's field of view.
-    voxel_size : (float, float, float), optional
-        For raw data: the size of a voxel in mm. Default: the input's.
+    voxel_size : float or (float, float, float), optional
+        For raw data: the size of a voxel in mm. One number gives cubes. Default: the input's.
 
     Other Parameters
     ----------------
@@ -47,16 +47,17 @@ def load(path: PathName | Sequence[PathName], **options: Any) -> Any:
     attenuation_transform : array_like, str or Path, optional
         Raw data: moves that image onto the PET. It is x, y and z in mm, optionally followed by three angles in degrees,
         or a rigid matrix of shape (4, 4), or a file with that matrix.
-    scatter : "estimate", str or Path, optional
-        Raw data: "estimate" simulates the scatter from the mu map. Or an Inveon's scatter sinogram (.scn).
+    scatter : {"estimate", "none"}, str or Path, optional
+        Raw data: "estimate" simulates the scatter from the mu map, and is the default if there is one. Or "none", or an
+        Inveon's scatter sinogram (.scn).
     energy_window : (float, float), optional
         For that estimate: the lower and upper threshold of the scan, in keV. Default: the file's.
     energy_resolution : float, optional
         For that estimate: the FWHM at 511 keV as a share of 511 keV, such as 0.15. Default: the scanner's.
     randoms : bool, default True
         Raw data: whether to model randoms from the delays.
-    dead_time : str or Path, optional
-        Raw data: a table of times and dead-time factors. Default: the file's own factors, if it has any.
+    dead_time : "none", str or Path, optional
+        Raw data: a table of times and dead-time factors, or "none". Default: from the file's singles or factors.
     decay_to : float, default 0
         Raw data: the time to which decay is corrected, in seconds after the start of the scan.
     half_life : float, optional

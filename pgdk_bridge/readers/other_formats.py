@@ -63,6 +63,11 @@ _FORMATS = (
     ),
     _Format("a MINC or netCDF file", f"convert it to NIfTI with `mnc2nii`, {_WITH_TIMING}", (), (b"CDF\x01",)),
 )
+_PETSIRD_HDF5 = _Format(
+    "PETSIRD in its HDF5 form",
+    "have it written in PETSIRD's binary form, or copy it to that with the HDF5 reader of PETSIRD's C++ library",
+)
+_HDF5_ROOT_BYTES = 16_384  # the names of the top groups lie near the start
 _ECAT_6 = _Format("an ECAT 6 file", "convert it to ECAT 7 with `medcon -c ecat7 -qc -n -f FILE`")
 
 
@@ -92,6 +97,8 @@ def _format_of(path: Path) -> _Format | None:
     if not path.is_file() or name.endswith(_WORKBOOKS):
         return None
     head = first_bytes(path, _HEAD_BYTES)
+    if head.startswith(b"\x89HDF") and ("petsird" in name or b"PETSIRD\0" in first_bytes(path, _HDF5_ROOT_BYTES)):
+        return _PETSIRD_HDF5
     by_name = (known for known in _FORMATS if name.endswith(known.suffixes))
     by_content = (known for known in _FORMATS if head.startswith(known.marks))
     if known := next(by_name, None) or next(by_content, None):

@@ -20,9 +20,9 @@ _BUILT_IN = {
     "petsird": "pgdk_bridge.readers.petsird",
     "analyze": "pgdk_bridge.readers.images:ANALYZE",
     "interfile": "pgdk_bridge.readers.images:INTERFILE",
-    "mmr": "pgdk_bridge.readers.mmr",
     "ecat": "pgdk_bridge.readers.images:ECAT",
     "dicom": "pgdk_bridge.readers.dicom",
+    "mmr": "pgdk_bridge.readers.mmr",
 }
 READERS: Registry[Reader] = Registry("reader", "pgdk_bridge.readers", _BUILT_IN, members=MEMBERS)
 

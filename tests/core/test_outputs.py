@@ -87,7 +87,7 @@ def test_only_listed_files_that_are_no_inputs_are_replaced(tmp_path):
         (["a.nii.gz", "a.nii", "a.json"], None, "sidecar of a.nii"),
         (["a.json"], None, "no earlier result"),
         (["a.nii.gz", "a.json"], "a.nii.gz", "is an input"),
-        (["a.nii.gz", "a.hv", "a.json"], "a.hv", "is an input"),
+        (["a.nii.gz", "a.nii", "a.json"], "a.nii", "is an input"),
     ],
 )
 def test_an_image_takes_no_sidecar_but_its_own(tmp_path, present, read, cause):

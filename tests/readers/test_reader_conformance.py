@@ -137,7 +137,7 @@ def test_what_no_reader_claims(tmp_path):
         workbook.writestr("[Content_Types].xml", "<Types/>")
     for file in ("curves.csv", "curves.xlsx"):
         assert not is_readable(tmp_path / file)
-        with pytest.raises(pb.InputError, match=r"not a scan archive .*, a NIfTI image .*, or a DICOM series"):
+        with pytest.raises(pb.InputError, match=r"not a scan archive .*, a NIfTI image .*, a DICOM series .*, or "):
             pb.load(tmp_path / file)
     with pytest.raises(pb.InputError, match="this is a folder"):
         pb.load(tmp_path)
