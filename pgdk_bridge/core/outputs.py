@@ -94,9 +94,11 @@ def _lock_file(path: Path, output: PathName) -> Iterator[None]:
     try:
         yield
     finally:
-        with suppress(OSError):
-            path.unlink()  # before the release, or the next run's lock could be the one removed
-        lock.release()
+        try:
+            with suppress(OSError):
+                path.unlink()  # before the release, or the next run's lock could be the one removed
+        finally:
+            lock.release()
         with suppress(OSError):
             for folder in new_folders:
                 folder.rmdir()

@@ -10,12 +10,13 @@ from typing import Any
 
 _LONGEST_PATH = 1024
 _SEPARATOR = re.compile(r"[/\\]")
+_FILE_NAME = re.compile(r"[\w.+-]+\.[A-Za-z]\w*")
 _WORD_START = re.compile(r"""(?<![^\s'"`(\[=,;:])[^\s'"`]""")
 _WORD_END = re.compile(r"""(?=[\s'"`)\],;:.]|$)""")
 # The folders of a path that starts at a root, a drive, a share or a home. They end before a name such as "a.nii is".
 _ABSOLUTE_FOLDERS = re.compile(
-    r"""(?<![^\s'"`(\[=,;:])(?:file:/*|[A-Za-z]:[/\\]+|~\w*[/\\]|\\\\+|/(?![/\s]))"""
-    r"""(?:(?:(?!\.[a-z]\w*\s)[^/\\:;"\n])+[/\\]+)+"""
+    r"""(?<![^\s'"`(\[=,;:])(?:file:/*|[A-Za-z]:[/\\]+|~\w*[/\\]|\\\\+|/(?=[^/\s]+/))"""
+    r"""(?:(?:(?!\.[a-z]\w*[,.')]*\s)[^/\\:;"\n])+[/\\]+)+"""
 )
 
 
@@ -53,20 +54,20 @@ def without_folders(text: str) -> str:
 
 def with_names_only(value: Any) -> Any:
     """A value of JSON or YAML, with each path in it cut to its last name."""
-    return _map_leaves(value, lambda leaf: leaf.name if isinstance(leaf, PurePath) else _text_without_folders(leaf))
+    return map_leaves(value, lambda leaf: leaf.name if isinstance(leaf, PurePath) else _text_without_folders(leaf))
 
 
 def with_relative_paths(value: Any, folder: Path) -> Any:
     """A value of JSON or YAML for a file in `folder`: each `Path` in it becomes the way from there, as text."""
-    return _map_leaves(value, lambda leaf: relative_path(leaf, folder) if isinstance(leaf, Path) else leaf)
+    return map_leaves(value, lambda leaf: relative_path(leaf, folder) if isinstance(leaf, Path) else leaf)
 
 
-def _map_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
+def map_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
     """Nested mappings and lists, with `change` applied to all else that they hold."""
     if isinstance(value, Mapping):
-        return {key: _map_leaves(item, change) for key, item in value.items()}
+        return {key: map_leaves(item, change) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_map_leaves(item, change) for item in value]
+        return [map_leaves(item, change) for item in value]
     return change(value)
 
 
@@ -82,7 +83,7 @@ def _existing_path_at(text: str) -> str | None:
     for end in reversed([*_WORD_END.finditer(text, first.end())]):
         path = text[: end.start()]
         folder, name = os.path.split(path)
-        is_missing_file = re.fullmatch(r"[\w.+-]+\.[A-Za-z]\w*", name) and os.path.isdir(folder)  # noqa: PTH112
+        is_missing_file = _FILE_NAME.fullmatch(name) and folder.strip("/") and os.path.isdir(folder)  # noqa: PTH112
         if name and (os.path.lexists(path) or is_missing_file):
             return path
     return None

@@ -21,7 +21,7 @@ from filelock import FileLock
 
 from .paths import relative_path
 
-SCRATCH_PREFIX = ".pgdk-partial-"
+_PREFIX = ".pgdk-partial-"
 _NEW = "files"
 _EARLIER = "earlier"
 _JOURNAL = "journal.json"
@@ -48,14 +48,17 @@ def staged(folder: str | PathLike[str], *, replaces: Collection[str] = ()) -> It
     unless the block wrote them anew. Other files are left alone.
     """
     folder = Path(folder)
-    if any(part.startswith(SCRATCH_PREFIX) for part in folder.parts):  # a part of a larger save
-        folder.mkdir(parents=True, exist_ok=True)
-        yield folder
+    if any(part.startswith(_PREFIX) for part in folder.parts):  # within a larger save, which does the rest
+        stage = folder / _PREFIX
+        stage.mkdir(parents=True)
+        yield stage
+        _move(_files_in(stage), stage, folder)
+        shutil.rmtree(stage)
         return
     inner = Path() if folder.is_dir() else Path(folder.name)
     home = folder if folder.is_dir() else folder.parent
     undo_interrupted_saves(home)
-    scratch = home.absolute() / f"{SCRATCH_PREFIX}{uuid.uuid4().hex[:12]}"
+    scratch = home.absolute() / f"{_PREFIX}{uuid.uuid4().hex[:12]}"
     stage = scratch / _NEW / inner
     with saved_together() as (cleanup, saves):
         try:
@@ -66,7 +69,7 @@ def staged(folder: str | PathLike[str], *, replaces: Collection[str] = ()) -> It
             if error.errno not in NO_ROOM:
                 raise
             name = max(_files_in(stage), key=lambda name: (stage / name).stat().st_mtime_ns, default="")
-            raise OSError(error.errno, error.strerror, str(folder / name)) from None
+            raise OSError(error.errno, error.strerror, str(folder / name.replace(f"{_PREFIX}/", ""))) from None
         saves.append(_Save(scratch, [(inner / name).as_posix() for name in replaces]))
 
 
@@ -85,7 +88,7 @@ def saved_together() -> Iterator[_Transaction]:
 
 def undo_interrupted_saves(folder: Path) -> None:
     """Undo the unfinished saves of dead processes in `folder`, and remove their scratch folders."""
-    for scratch in list(folder.glob(f"{SCRATCH_PREFIX}*")):
+    for scratch in list(folder.glob(f"{_PREFIX}*")):
         # The lock fails if its save is running, is another user's, or lies on a file system without locks.
         with suppress(OSError):
             group = _group_of(scratch)
@@ -105,9 +108,10 @@ def _scratch_folder(scratch: Path) -> Iterator[None]:
     """Make and lock the folder. At the end it is removed, once what it began of a commit is undone."""
     lock = _lock_of(scratch)
     try:
-        scratch.mkdir(parents=True)
-        with suppress(OSError):  # a file system without locks
-            lock.acquire()
+        while not scratch.is_dir():  # until it is locked, another run may take it for abandoned
+            scratch.mkdir(parents=True)
+            with suppress(OSError):  # a file system without locks
+                lock.acquire()
         yield
     finally:
         try:
@@ -176,7 +180,7 @@ def _undo(group: list[Path]) -> None:
 def _group_of(scratch: Path) -> list[Path]:
     """The scratch folders that are committed with this one, itself included."""
     group = [(scratch / member).resolve() for member in (_journal(scratch) or {}).get("group", ())]
-    return [member for member in group if member.name.startswith(SCRATCH_PREFIX)] or [scratch]
+    return [member for member in group if member.name.startswith(_PREFIX)] or [scratch]
 
 
 def _journal(scratch: Path) -> dict[str, Any] | None:

@@ -19,6 +19,7 @@ from ..core.paths import with_names_only, with_relative_paths
 from ..core.version import VERSION
 from ..io.image import write_volume
 from ..io.images.series import files_among
+from ..io.sidecars.harmless import harmless_part
 from ..io.tables.table import inert
 from ..io.text import read_json
 from ..kinetics.model import InputKind
@@ -84,7 +85,7 @@ def _sidecar(outcome: FitOutcome, name: str) -> dict[str, Any]:
     sidecar = {"Description": outcome.maps[name].title, "ModelName": outcome.fit.model.title, **described.to_bids()}
     if note := outcome.note(name):
         sidecar["Comments"] = note
-    return with_names_only(sidecar)
+    return harmless_part(sidecar, own=sidecar)
 
 
 def cell_text(value: Any, digits: int) -> str:
@@ -178,7 +179,7 @@ def _record(outcome: FitOutcome, folder: Path) -> dict[str, Any]:
         "frames_from_injection": timing_keys(fit.data.frames),
         "frame_weights": (fit.problem.weights / fit.problem.weights.max()).tolist(),
     }
-    return with_names_only(record) | {"options": with_relative_paths(options, folder)}
+    return harmless_part(with_names_only(record), own=record) | {"options": with_relative_paths(options, folder)}
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from ..core.checks import whole_number
 from ..core.errors import InputError, warn
 from ..core.files import check_output, staged
+from ..core.staging import undo_interrupted_saves
 from ..core.version import VERSION
 from ..kernels.deep import require_torch
 from .change_tables import CHANGE_NAMES, change_tables
@@ -40,6 +41,7 @@ def run_study(
     whole_number("realisations", plan.realisations, minimum=2)
     whole_number("seed", plan.seed, minimum=0)
     processes = _processes(threads)
+    undo_interrupted_saves(folder)
     for name in FILES:
         check_output(folder / name, overwrite=overwrite)
     methods = _available_methods()

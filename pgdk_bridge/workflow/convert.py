@@ -1,7 +1,9 @@
 """`pgdk convert`: images to NIfTI or PET-BIDS, and counts and corrections to NIfTI stacks of sinograms."""
 
 import json
-from collections.abc import Sequence
+import re
+import tempfile
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,18 +14,19 @@ from ..core.errors import InputError
 from ..core.files import about, staged
 from ..core.outputs import locked
 from ..io.image import DynamicImage, read_nifti, without_replicates, write_nifti, write_volume
-from ..io.images.series import files_among, input_files
+from ..io.images.series import files_among
 from ..io.images.sinogram_stack import SinogramStack
 from ..io.options import BidsOptions
 from ..io.outputs import check_image_output
 from ..io.sidecars.bids import Dataset
+from ..io.sidecars.harmless import harmless_part, name_dropped_keys
 from ..io.sidecars.inheritance import sidecar_path
 from ..readers.contract import Content
 from ..readers.images import NIFTI
 from ..readers.loading import is_nifti_folder, load, load_image
 from ..readers.registry import content_of, options_for_reader, parse_options, reader_for
-from ..scanners.common.store import Scratch
 from .jobs import bids_dataset
+from .provenance import image_files
 
 
 def convert(paths: Sequence[Path], output: Path, *, overwrite: bool, **options: Any) -> Path:
@@ -32,32 +35,49 @@ def convert(paths: Sequence[Path], output: Path, *, overwrite: bool, **options: 
     With the option `bids`, `output` is the dataset's folder. The other `options` are the reader's. `overwrite` never
     replaces an input, nor the sidecar of another image.
     """
-    bids_options = BidsOptions.pick(options)
-    # A NIfTI file in a folder of DICOM is no input, and may well be the earlier output.
-    sources = [path for path in paths if not path.is_dir() or is_nifti_folder(path)]
-    inputs = [*input_files(sources), *files_among(options.values())]
-    dataset = bids_dataset(output, bids_options)
-    image_path = output if dataset is None else dataset.image_path
-    with locked(output if dataset is None else image_path.parent):
-        if dataset is None:
+    dataset = bids_dataset(output, BidsOptions.pick(options))
+    inputs = [*image_files(paths), *files_among(options.values())]
+    if dataset is None:
+        with locked(output):
             check_image_output(output, overwrite=overwrite, inputs=inputs)
-        else:
-            dataset.check_output(overwrite=overwrite, inputs=inputs)
-        if len(paths) > 1 or is_nifti_folder(paths[0]):
-            load_options = {name: value for name, value in options.items() if name not in BidsOptions.model_fields}
-            image: DynamicImage | SinogramStack = load_image(paths, **load_options)
-        else:
-            image = _read_one(paths[0], options, dataset)
-        if isinstance(image, SinogramStack):
-            _write_sinograms(image, output)
-            return output
-        image = without_replicates(image)
-        if dataset is None:
-            write_nifti(output, image)
-        else:
-            with about(paths[0]):
-                dataset.write(image, overwrite=overwrite)
-    return image_path
+            image = _read(paths, options, dataset)
+            if isinstance(image, SinogramStack):
+                _write_sinograms(image, output)
+            else:
+                write_nifti(output, _to_share(image, paths))
+        return output
+    image = _read(paths, options, dataset)
+    assert isinstance(image, DynamicImage)
+    if desc := _processing_of(image, paths[0]):
+        dataset = dataset.for_derivative(desc)
+    with locked(dataset.image_path.parent):
+        dataset.check_output(overwrite=overwrite, inputs=inputs)
+        with about(paths[0]):
+            dataset.write(_to_share(image, paths, given=dataset.facts), overwrite=overwrite)
+    return dataset.image_path
+
+
+def _to_share(image: DynamicImage, paths: Sequence[Path], given: Collection[str] = ()) -> DynamicImage:
+    """The image with the harmless part of its sidecar. The other keys are named, but for those `given` anew."""
+    sidecar = harmless_part(without_replicates(image).sidecar)
+    name_dropped_keys(image.sidecar, image_files(paths), [*sidecar, *given])
+    return replace(image, sidecar=sidecar)
+
+
+def _processing_of(image: DynamicImage, path: Path) -> str | None:
+    """BIDS's `desc` label of an image that was processed after its reconstruction; None for a raw one."""
+    if image.acquisition.denoising is not None:
+        return "denoised"
+    if image.acquisition.motion_correction is not None and "_realigned." in path.name:
+        return "realigned"
+    named = re.search(r"_desc-([A-Za-z0-9]+)_", path.name)
+    return named[1] if named else None
+
+
+def _read(paths: Sequence[Path], options: dict[str, Any], dataset: Dataset | None) -> DynamicImage | SinogramStack:
+    if len(paths) == 1 and not is_nifti_folder(paths[0]):
+        return _read_one(paths[0], options, dataset)
+    return load_image(paths, **{name: value for name, value in options.items() if name not in BidsOptions.model_fields})
 
 
 def _read_one(path: Path, options: dict[str, Any], dataset: Dataset | None) -> DynamicImage | SinogramStack:
@@ -88,10 +108,10 @@ def _with_labels_kept(path: Path) -> DynamicImage:
 
 
 def _write_sinograms(stack: SinogramStack, output: Path) -> None:
-    scratch = Scratch()
-    on_disk = np.memmap(scratch.folder / "sinograms", np.float32, "w+", shape=stack.shape)
-    for frame, values in enumerate(stack.frames):
-        on_disk[frame] = values.reshape(stack.shape[1:])
-    with staged(output.parent) as stage:
-        write_volume(stage / output.name, on_disk.T, np.eye(4))
+    with staged(output.parent) as stage, tempfile.TemporaryFile(dir=stage) as file:
+        (stage / output.name).touch()  # the file that a full disk is reported for
+        for values in stack.frames:  # not through a memory map, where a full disk kills the process
+            file.write(np.ascontiguousarray(values, np.float32).data)
+        file.flush()
+        write_volume(stage / output.name, np.memmap(file, np.float32, "r", shape=stack.shape).T, np.eye(4))
         (stage / sidecar_path(output).name).write_text(json.dumps(stack.sidecar, indent=2) + "\n", encoding="utf-8")

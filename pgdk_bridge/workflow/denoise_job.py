@@ -10,12 +10,12 @@ from ..core.errors import InputError, noting_warnings
 from ..core.files import about
 from ..core.outputs import check_replaceable, locked
 from ..core.staging import saved_together
-from ..io.images.series import input_files
 from ..kernels.itepgd import ROUNDS_FILE
-from ..readers.loading import is_nifti_folder, load_image
+from ..readers.loading import load_image
 from .denoise import denoise
 from .denoised import Denoised, check_outputs, save_denoised
 from .inputs import NO_CORRECTION
+from .provenance import image_files
 from .provenance import input_files as named_inputs
 
 
@@ -32,9 +32,7 @@ def denoise_files(
 
     `settings` are the keywords of `denoise`, and `load_options` those of the image's reader.
     """
-    # A DICOM folder may hold an earlier result, which is no input.
-    images = input_files([path for path in paths if not path.is_dir() or is_nifti_folder(path)])
-    inputs = (*images, *named_inputs(settings).values())
+    inputs = (*image_files(paths), *named_inputs(settings).values())
     with locked(output), locked(kernel_file or output):
         has_poses, has_guide = settings.get("motion") != NO_CORRECTION, settings.get("guide") is not None
         check_outputs(output, overwrite=overwrite, inputs=inputs, has_poses=has_poses, has_guide=has_guide)
@@ -48,7 +46,7 @@ def denoise_files(
                 result = denoise(image, checkpoint=checkpoint, **settings)
         result = replace(result, inputs=inputs, record=result.record | {"warnings": noted})
         with saved_together():
-            save_denoised(result, output, overwrite=overwrite, input_name=paths[0].name)
+            save_denoised(result, output, overwrite=overwrite, images=paths)
             if kernel_file is not None:
                 write = result.kernel.to_matlab if kernel_file.suffix.lower() == ".mat" else result.kernel.save
                 write(kernel_file, overwrite=overwrite)

@@ -19,6 +19,7 @@ from ..core.rigid import has_moved
 from ..core.version import VERSION
 from ..io.image import DynamicImage, write_nifti
 from ..io.outputs import check_image_output
+from ..io.sidecars.harmless import harmless_part, harmless_text, name_dropped_keys
 from ..io.sidecars.inheritance import sidecar_path
 from ..io.tables.poses import write_poses
 from ..io.text import read_json
@@ -27,6 +28,7 @@ from ..kernels.guide import Guide
 from ..kernels.kernel import Kernel
 from ..motion.movement import Movement
 from .guide import write_guide_transform
+from .provenance import image_files
 from .reporting import sidecar_without_kernel, write_report
 
 
@@ -102,8 +104,8 @@ class Denoised:
         save_denoised(self, Path(path), overwrite=overwrite)
 
 
-def save_denoised(result: Denoised, path: Path, *, overwrite: bool, input_name: str | None = None) -> None:
-    """`Denoised.save`. The report's title has the `input_name`."""
+def save_denoised(result: Denoised, path: Path, *, overwrite: bool, images: Sequence[Path] = ()) -> None:
+    """`Denoised.save`. `images` are the files or folders that were denoised, if they are known."""
     report, poses = report_path(path), motion_path(path)
     with locked(path):
         moved = None if result.guide is None else result.guide.transform
@@ -114,8 +116,10 @@ def save_denoised(result: Denoised, path: Path, *, overwrite: bool, input_name: 
         outdated = [file.name for file in _written_beside(path) if not is_among(file, result.inputs)]
         with staged(path.parent, replaces=outdated) as stage:
             versions = {"pgdk-bridge": VERSION, "python": platform.python_version()}
-            study = {"input": input_name, **result.settings, "versions": versions}
+            study = {"input": images[0] if images else None, **result.settings, "versions": versions}
             sidecar = write_report(stage / report.name, result, study)
+            sidecar = harmless_part(sidecar, own=sidecar.keys() - result.source.sidecar.keys())
+            name_dropped_keys(result.source.sidecar, image_files(images), sidecar)
 
             def write(name: str, frames: Array, sidecar: dict[str, Any]) -> None:
                 data = to_numpy(frames).reshape(result.source.data.shape)
@@ -130,7 +134,7 @@ def save_denoised(result: Denoised, path: Path, *, overwrite: bool, input_name: 
                 write_poses(stage / poses.name, result.motion, result.frames, result.movement.distances)
             if has_moved(result.motion).any():
                 of_input = sidecar_without_kernel(sidecar, result.source.acquisition)
-                write(realigned_path(path).name, result.noisy, of_input)
+                write(realigned_path(path).name, result.noisy, harmless_part(of_input, own=sidecar))
 
 
 def _written_beside(image: Path) -> list[Path]:
@@ -144,7 +148,7 @@ def _written_beside(image: Path) -> list[Path]:
         files += _files_of_motion(image)
     if "Transform" in (earlier.anatomical_guide or {}):
         files.append(guide_transform_path(image))
-    return [file for file in files if file.name not in str(earlier.denoising)]
+    return [file for file in files if harmless_text(file.name) not in str(earlier.denoising)]
 
 
 def _files_of_motion(image: Path) -> list[Path]:

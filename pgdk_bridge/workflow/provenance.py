@@ -1,7 +1,7 @@
 """The files that a run reads, and their hashes, which tell whether a repeat reads the same."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from os import PathLike
 from pathlib import Path
@@ -10,8 +10,10 @@ from typing import Any
 from ..core.errors import warn
 from ..io.dicom.finding import files_in, is_dicom_file, is_dicom_folder
 from ..io.image import is_nifti
-from ..io.sidecars.inheritance import sidecar_path
+from ..io.outputs import has_sidecars
+from ..io.sidecars.inheritance import sidecar_path, sidecar_paths
 from ..kernels.mask import MASK_RULES
+from ..readers.loading import is_nifti_folder
 from .study_file import looks_like_a_file, study_option_sets
 
 
@@ -37,10 +39,26 @@ def input_files(options: Mapping[str, Any]) -> dict[str, Path]:
             beside = {"header": path.with_suffix(".hdr")}
         if path.suffix.lower() == ".hdr":
             beside = {"data": path.with_suffix("" if _is_file(path.with_suffix("")) else ".l")}
+        if path.suffix.lower() in (".dcm", ".ima"):
+            beside = {"data": path.with_suffix(".bf")}
+        if path.suffix.lower() == ".bf":
+            beside = {"header": _first_beside(path, ".dcm", ".IMA", ".ima")}
+        if path.suffix.lower() == ".hv":
+            beside = {"data": _first_beside(path, ".v", ".raw"), "geometry": path.with_suffix(".mhd")}
         if is_nifti(path):
             beside = {"sidecar": sidecar_path(path)}
         files |= {f"{name} {kind}": file for kind, file in beside.items() if _is_file(file)}
     return files
+
+
+def image_files(paths: Sequence[Path]) -> list[Path]:
+    """The files of these images or folders of NIfTI, with their sidecars.
+
+    A folder of DICOM is left out: a NIfTI file in it is no input, and may well be the earlier output.
+    """
+    images = [path for path in paths if not path.is_dir()]
+    images += [file for path in paths if is_nifti_folder(path) for file in path.iterdir() if is_nifti(file)]
+    return [*images, *(sidecar for image in images if has_sidecars(image) for sidecar in sidecar_paths(image))]
 
 
 def input_hashes(options: Mapping[str, Any]) -> dict[str, str]:
@@ -53,6 +71,11 @@ def warn_of_changed_inputs(options: Mapping[str, Any], recorded: Mapping[str, st
     for name, path in input_files(options).items():
         if name in recorded and _sha256(path) != recorded[name]:
             warn(f"{path} ({name}) has changed since the run that is repeated: its SHA-256 is not the recorded one")
+
+
+def _first_beside(path: Path, *suffixes: str) -> Path:
+    files = [path.with_suffix(suffix) for suffix in suffixes]
+    return next(filter(_is_file, files), files[0])
 
 
 def _is_file(path: Path) -> bool:

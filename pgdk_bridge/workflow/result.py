@@ -20,7 +20,7 @@ from ..core.files import PathName, staged
 from ..core.frames import Frames
 from ..core.grid import Grid
 from ..core.outputs import check_replaceable, is_among, locked
-from ..core.paths import with_relative_paths
+from ..core.paths import with_names_only, with_relative_paths
 from ..core.version import VERSION
 from ..io.image import DynamicImage, write_nifti, write_volume
 from ..io.tables.poses import write_poses
@@ -166,7 +166,8 @@ def save_result(
             study = _study(result, options, stage, grid)
             of_options = [folder / file.name for file in stage.iterdir()]
             check_replaceable(of_options, overwrite=overwrite, inputs=inputs.values(), written_before=earlier)
-            image = _write_images(result, write_report(stage / "report.html", result, study), stage, grid)
+            sidecar = with_names_only(write_report(stage / "report.html", result, study))
+            image = _write_images(result, sidecar, stage, grid)
             if result.kernel is not None and not is_among(folder / KERNEL_FILE, inputs.values()):
                 result.kernel.save(stage / KERNEL_FILE)
             movement = result.movement
@@ -226,7 +227,7 @@ def _study(result: Result, options: dict[str, Any], stage: Path, grid: Grid) -> 
     if isinstance(options.get("motion"), np.ndarray):
         plain["motion"] = MOTION_FILE
     past = {"provider": result.provider, "versions": _versions(result), "record": result.record}
-    return {"format_version": FORMAT_VERSION} | plain | past
+    return {"format_version": FORMAT_VERSION} | plain | with_names_only(past)
 
 
 def _versions(result: Result) -> dict[str, str]:

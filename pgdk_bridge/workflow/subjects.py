@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..core.errors import InputError
 from ..core.outputs import locked
-from ..io.sidecars.bids import Dataset
+from ..io.sidecars.bids import DERIVATIVES, Dataset
 from ..io.sidecars.inheritance import sidecar_path
 from ..io.text import read_json
 
@@ -17,7 +17,7 @@ _OWN_PARAMETERS = ("psf", "subsets", "seed")
 @contextmanager
 def subjects_result_folder(dataset: Dataset) -> Iterator[Path]:
     """Lock the subject, and give its result folder, locked too. Other subjects may run at the same time."""
-    folder = dataset.root / "derivatives" / "pgdk-bridge" / f"sub-{dataset.subject}"
+    folder = dataset.root / DERIVATIVES / f"sub-{dataset.subject}"
     with locked(dataset.image_path.parent), locked(folder):
         _check_image_was_reconstructed(dataset.image_path)
         yield folder

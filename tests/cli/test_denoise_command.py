@@ -234,7 +234,7 @@ def test_strays_among_the_frames_are_noticed(denoise, refusal, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_the_sidecar_is_kept_however_it_was_saved(denoise, tmp_path, encoding):
-    sidecar = TIMING | {"Units": "µCi/mL", "InstitutionName": "Hôpital"}
+    sidecar = TIMING | {"Units": "µCi/mL", "Manufacturer": "Hôpital"}
     (tmp_path / "pet.json").write_text(json.dumps(sidecar, indent=1, ensure_ascii=False), encoding, newline="\r\n")
     denoise(save(tmp_path / "pet.nii", NOISY))
     assert sidecar_without_the_denoising(denoise.output) == sidecar

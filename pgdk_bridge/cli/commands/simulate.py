@@ -4,6 +4,7 @@ from typing import Annotated, Any
 import typer
 
 from ...core.errors import InputError
+from ...core.staging import undo_interrupted_saves
 from ..flags import Overwrite
 
 
@@ -40,6 +41,7 @@ def command(
     """
     from ...workflow import simulate_study
 
+    undo_interrupted_saves(output)
     settings: dict[str, Any] = {"counts": counts, "seed": seed, "overwrite": overwrite}
     photons: dict[str, Any] = {"energy_window": energy_window, "unscattered": unscattered}
     if inveon is not None and petsird is not None:

@@ -15,11 +15,12 @@ from ...core.version import VERSION
 from ..image import DynamicImage, write_nifti
 from ..outputs import check_image_output
 from ..text import read_json
+from .bids_schema import has_type, key_types, required_keys, type_name
 from .converters import BY_SCANNER
 
 BIDS_VERSION = "1.11.1"  # the installed schema may be newer than any that a validator knows
-_TYPE_NAMES = {"string": "text", "number": "a number", "boolean": "true or false"}
-_TYPES = {"string": str, "number": int | float, "boolean": bool}
+DERIVATIVES = "derivatives/pgdk-bridge"
+_DESCRIPTION = "dataset_description.json"
 _FRAME_KEYS = ("FrameTimesStart", "FrameDuration")  # written from the image's frames
 # BIDS allows "n/a" for these two only.
 _MAY_BE_UNKNOWN = ("InjectedMass", "SpecificRadioactivity")
@@ -29,11 +30,12 @@ _COMPUTED = re.compile(r"Units|ScanStart|ImageDecay.*|Recon.*|AttenuationCorrect
 
 @dataclass(frozen=True)
 class Dataset:
-    """Where an image goes, and the facts that the user adds to its sidecar."""
+    """Where an image goes, and the facts that the user adds to its sidecar. A derivative has a `desc` label."""
 
     root: Path
     subject: str
     facts: Mapping[str, Any]
+    desc: str | None = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[A-Za-z0-9]{1,64}", self.subject):
@@ -42,12 +44,25 @@ class Dataset:
     @property
     def image_path(self) -> Path:
         """Where the subject's image goes."""
-        return self.root / f"sub-{self.subject}" / "pet" / f"sub-{self.subject}_pet.nii.gz"
+        desc = f"_desc-{self.desc}" if self.desc else ""
+        return self.root / f"sub-{self.subject}" / "pet" / f"sub-{self.subject}{desc}_pet.nii.gz"
+
+    def for_derivative(self, desc: str) -> "Dataset":
+        """Where a processed image goes: among the derivatives if this dataset is raw, and otherwise into it."""
+        return replace(self, root=self.root / DERIVATIVES if self._stated_type() == "raw" else self.root, desc=desc)
+
+    def _stated_type(self) -> str | None:
+        description = self.root / _DESCRIPTION
+        return read_json(description).get("DatasetType", "raw") if description.is_file() else None
 
     def check_output(self, *, overwrite: bool, inputs: Iterable[PathName | None] = ()) -> None:
         """Refuse a dataset that cannot be written, or whose image may not be replaced or is one of the `inputs`."""
         check_image_output(self.image_path, overwrite=overwrite, inputs=inputs)
-        check_output(self.root / "dataset_description.json", overwrite=True)
+        check_output(self.root / _DESCRIPTION, overwrite=True)
+        if self.desc is None and self._stated_type() == "derivative":
+            raise InputError(
+                f"{self.root}: this dataset holds derivatives, and the image is raw; choose another folder"
+            )
 
     def completed(self, sidecar: Mapping[str, Any]) -> dict[str, Any]:
         """`sidecar` with the user's facts. Asks for all that BIDS requires and neither has."""
@@ -63,11 +78,11 @@ class Dataset:
             whole.pop("InjectedRadioactivityUnits", None)  # the header's unit need not be the user's
         if "InjectedRadioactivityUnits" in self.facts and "InjectedRadioactivity" not in self.facts:
             whole.pop("InjectedRadioactivity", None)  # nor the user's unit the header's
-        required, types = _required_keys(whole), _types()
+        required, types = [key for key in required_keys(whole) if key not in _FRAME_KEYS], key_types("pet")
         for key in whole.keys() & types.keys() & {*required, *self.facts}:
-            if not _has_type(whole[key], types[key]):
-                raise InputError(f"bids_facts: {key} must be {_type_name(types[key])}, found {str(whole[key])[:40]!r}")
-        if missing := [f"{key} ({_type_name(types[key])})" for key in required if key not in whole]:
+            if not has_type(whole[key], types[key]):
+                raise InputError(f"bids_facts: {key} must be {type_name(types[key])}, found {str(whole[key])[:40]!r}")
+        if missing := [f"{key} ({type_name(types[key])})" for key in required if key not in whole]:
             raise InputError(
                 f"PET-BIDS requires facts that the input does not state: {', '.join(missing)}. "
                 "Give them with --bids-facts, in a JSON file or as in --bids-facts ModeOfAdministration=bolus"
@@ -89,36 +104,12 @@ class Dataset:
         description = {
             "Name": "Dynamic PET",
             "BIDSVersion": BIDS_VERSION,
-            "DatasetType": "raw",
+            "DatasetType": "derivative" if self.desc else "raw",
             "GeneratedBy": [{"Name": "pgdk-bridge", "Version": VERSION}],
         }
-        if not (self.root / "dataset_description.json").exists():
+        if not (self.root / _DESCRIPTION).exists():
             with staged(self.root) as stage:
-                (stage / "dataset_description.json").write_text(json.dumps(description, indent=2) + "\n", "utf-8")
-
-
-def _schema() -> Any:
-    from bidsschematools.schema import load_schema
-
-    return load_schema()
-
-
-def _types() -> dict[str, Any]:
-    """The JSON Schema of each key that PET-BIDS defines."""
-    schema = _schema()
-    return {key: schema.objects.metadata[key] for rule in schema.rules.sidecars.pet.values() for key in rule.fields}
-
-
-def _required_keys(sidecar: Mapping[str, Any]) -> list[str]:
-    """The keys that PET-BIDS requires of this sidecar. bidsschematools lists the rules, but cannot evaluate them."""
-    holds = {'datatype == "pet"': True, 'suffix == "pet"': True}
-    holds["sidecar.ModeOfAdministration == 'bolus-infusion'"] = sidecar.get("ModeOfAdministration") == "bolus-infusion"
-    for key in ("ReconMethodParameterLabels", "ReconFilterType"):
-        value = sidecar.get(key, "none")
-        holds[f'!intersects(sidecar.{key}, ["none"])'] = "none" not in (value if isinstance(value, list) else [value])
-    rules = [rule for rule in _schema().rules.sidecars.pet.values() if all(map(holds.get, rule.selectors))]
-    levels = {key: getattr(field, "level", field) for rule in rules for key, field in rule.fields.items()}
-    return [key for key, level in levels.items() if level == "required" and key not in _FRAME_KEYS]
+                (stage / _DESCRIPTION).write_text(json.dumps(description, indent=2) + "\n", "utf-8")
 
 
 def read_facts(given: Path | str | Mapping[str, Any] | None) -> dict[str, Any]:
@@ -128,7 +119,7 @@ def read_facts(given: Path | str | Mapping[str, Any] | None) -> dict[str, Any]:
         given = {key.strip(): value.strip() for key, _, value in pairs}
     if isinstance(given, Path | str):
         given = read_json(given)
-    types = _types()
+    types = key_types("pet")
     facts = {key: _from_text(value, types[key]) if key in types else value for key, value in (given or {}).items()}
     try:
         json.dumps(facts, allow_nan=False)
@@ -142,27 +133,7 @@ def _from_text(value: Any, wanted: Any) -> Any:
     if "items" in wanted and isinstance(value, str | list):
         items = [item.strip() for item in value.split(",")] if isinstance(value, str) else value
         return [_from_text(item, wanted["items"]) for item in items]
-    if isinstance(value, str) and not _has_type(value, wanted):
+    if isinstance(value, str) and not has_type(value, wanted):
         with suppress(ValueError, RecursionError):
             return json.loads(value.lower())
     return value
-
-
-def _has_type(value: Any, wanted: Any) -> bool:
-    if "anyOf" in wanted:
-        return any(_has_type(value, option) for option in wanted["anyOf"])
-    if "items" in wanted:
-        return isinstance(value, list) and all(_has_type(item, wanted["items"]) for item in value)
-    if not isinstance(value, _TYPES[wanted["type"]]) or isinstance(value, bool) != (wanted["type"] == "boolean"):
-        return False
-    pattern = _schema().objects.formats.time.pattern if wanted.get("format") == "time" else r".*\S.*"
-    return value in wanted.get("enum", [value]) and re.fullmatch(pattern, str(value), re.DOTALL) is not None
-
-
-def _type_name(wanted: Any) -> str:
-    if "anyOf" in wanted:
-        return " or ".join(map(_type_name, wanted["anyOf"]))
-    if "items" in wanted:
-        return f"a list, each item {_type_name(wanted['items'])}"
-    name = "hh:mm:ss" if wanted.get("format") == "time" else _TYPE_NAMES[wanted["type"]]
-    return " or ".join(map(json.dumps, wanted.get("enum", []))) or name
