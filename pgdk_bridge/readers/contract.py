@@ -80,6 +80,7 @@ def image_facts(image: DynamicImage) -> dict[str, Any]:
         "isotope": known.nuclide,
         "half_life_s": known.half_life,
         "injection_s": known.injection_time,
+        "injection_doubt": known.injection_doubt,
         "decay_corrected": known.is_decay_corrected,
         "decay_time_s": known.decay_time if known.is_decay_corrected else None,
         "failed_checks": list(known.failed_checks) or None,

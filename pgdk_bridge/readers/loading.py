@@ -39,7 +39,10 @@ def load(path: PathName | Sequence[PathName], **options: Any) -> Any:
     Other Parameters
     ----------------
     series : str or int, optional
-        DICOM: which of several PET series to read, by its number or by part of its description.
+        DICOM: which of several PET series to read, by its number or by part of its description. Numbers with commas
+        between them, as in "10,11", are joined.
+    ecat_calibration : bool, optional
+        ECAT 7: whether to apply the file's calibration factor. Default: where the file shows that it is due.
     norm : str or Path, optional
         Inveon and mMR: the normalisation file (.nrm, .n). Default: all crystals are equally efficient.
     attenuation : str or Path, optional
