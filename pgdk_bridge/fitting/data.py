@@ -12,8 +12,10 @@ from ..core.clock import Moment
 from ..core.errors import InputError, warn
 from ..core.frames import Frames
 from ..io.image import DynamicImage, is_nifti
+from ..io.images.clipping import Clipping
 from ..io.images.regions import read_image_mask
 from ..io.tables.table import Table
+from .counts import holds_counts, is_counts
 from .options import FitSource
 from .tables.curves import unit_factor
 
@@ -51,6 +53,10 @@ class FitData:
     labels : ndarray of int, or None
         Each voxel's label in --atlas.
     regions : list of Roi
+    clipping : Clipping or None
+        The values of the image that are cut off.
+    is_counts : bool
+        Whether the stored values are counts in a frame. `curves` are then per second.
     remarks : tuple of str
         Lines for the terminal, about what was left out.
     """
@@ -66,12 +72,14 @@ class FitData:
     mask: np.ndarray | None = None
     labels: np.ndarray | None = None
     regions: list[Roi] = field(default_factory=list)
+    clipping: Clipping | None = None
+    is_counts: bool = False
     remarks: tuple[str, ...] = ()
 
     @property
     def unit(self) -> str | None:
-        """The unit of activity, if it is known."""
-        return self.acquisition.unit
+        """The unit of `curves`, if it is known."""
+        return "counts/s" if self.is_counts else self.acquisition.unit
 
     @property
     def injection_time(self) -> float:
@@ -90,12 +98,14 @@ class FitData:
             known = replace(known, decay_time=0.0, is_corrected_to_injection=False)
         elif known.injection_time == 0:  # scanners correct to time zero or to the injection, and here both are one
             known = known.filled_with(decay_time=0.0)
-        return replace(known.shifted(-self.injection_time), frames=self.frames)
+        return replace(known.shifted(-self.injection_time), frames=self.frames, unit=self.unit)
 
     def as_fitted(self, stored: np.ndarray) -> np.ndarray:
-        """Stored curves of shape (n, n_stored_frames), cut to the frames that are fitted and corrected for decay."""
+        """Stored curves of shape (n, n_stored_frames), in the frames that are fitted, as decay-corrected rates."""
         assert self.kept is not None
         curves = stored if len(self.kept) == stored.shape[1] else stored[:, self.kept]
+        if self.is_counts:
+            curves = curves / self.frames.duration.astype(curves.dtype)
         if self.acquisition.is_decay_corrected:
             return curves
         frames = Frames(self.frames.start + self.injection_time, self.frames.duration)
@@ -146,6 +156,10 @@ class FitData:
             return np.full(len(self.frames), np.nan)
         return complete.mean(axis=0, dtype=np.float64)
 
+    def n_incomplete(self, rows: np.ndarray) -> int:
+        """How many of the `rows` have a missing value."""
+        return int(np.count_nonzero(~np.isfinite(self.curves[rows]).all(axis=1)))
+
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """One weight per frame for all of `rows`. Weights from a curve's own noisy values would bias its fit."""
         scheme = self.source.weights
@@ -177,7 +191,7 @@ def names_a_volume(name: str) -> bool:
 def ready_to_fit(stored: FitData) -> FitData:
     """Keep the frames that are wanted, correct them for decay, and count time from the injection."""
     stored = replace(stored, acquisition=_with_options(stored.acquisition, stored.source))
-    frames = stored.frames
+    frames = Frames(stored.frames.start - stored.injection_time, stored.frames.duration)
     skipped = _skipped_frames(stored.source.skip_frames, len(frames))
     kept = np.setdiff1d(_frames_until(stored.source.until, frames), skipped)
     if not kept.size:
@@ -186,8 +200,11 @@ def ready_to_fit(stored: FitData) -> FitData:
     if skipped:
         spans = ", ".join(f"{frame} ({frames.start[frame]:g} to {frames.end[frame]:g} s)" for frame in skipped)
         remarks += (f"Frames left out: {spans}",)
-    from_injection = Frames(frames.start[kept] - stored.injection_time, frames.duration[kept])
-    data = replace(stored, kept=kept, frames=from_injection, remarks=remarks)
+    in_counts = holds_counts(stored.curves, frames, stored.acquisition.unit, is_given=bool(stored.source.units))
+    if in_counts:
+        remarks += ("The values are counts, and are divided by the frame lengths",)
+    from_injection = Frames(frames.start[kept], frames.duration[kept])
+    data = replace(stored, kept=kept, frames=from_injection, is_counts=in_counts, remarks=remarks)
     return replace(data, curves=data.as_fitted(stored.curves))
 
 
@@ -203,7 +220,9 @@ def _frames_until(until: float | None, frames: Frames) -> np.ndarray:
         return np.arange(len(frames))
     ended = np.flatnonzero(frames.end <= until + 1e-3)
     if not ended.size:
-        raise InputError(f"no frame ends by --until {until:g} s; the first ends at {frames.end[0]:g} s")
+        raise InputError(
+            f"no frame ends by --until {until:g} s from the injection; the first ends at {frames.end[0]:g} s"
+        )
     return ended
 
 
@@ -245,7 +264,8 @@ def _with_options(known: Acquisition, source: FitSource) -> Acquisition:
         half_life = known.likely_half_life
     if not is_corrected and half_life is None:
         raise InputError(f"it is not corrected for decay, and nothing states the half-life; give {_HALF_LIFE_HINT}")
-    unit = agreed_unit(known.unit, source.units, "--units")
+    is_clarified = is_counts(known.unit) and source.units in ("counts", "counts/s")  # headers say counts for both
+    unit = source.units if is_clarified else agreed_unit(known.unit, source.units, "--units")
     return replace(known, is_decay_corrected=is_corrected, half_life=half_life, unit=unit)
 
 

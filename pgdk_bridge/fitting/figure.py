@@ -20,7 +20,7 @@ from ..report.views import brightest_planes, is_upside_down, viewing_axes
 _MOST_REGIONS = 10
 _LONGEST_LABEL = 48
 _LONGEST_SCAN_IN_SECONDS = 600
-_FLAG_COLOURS = {"good": "#d9d9d9", "bound": "#56b4e9", "poor": "#e69f00", "both": "#b2182b"}
+_FLAG_COLOURS = {"good": "#d9d9d9", "bound": "#56b4e9", "poor": "#e69f00", "both": "#b2182b", "image": "#6a3d9a"}
 _WINDOW_COLOUR = "#ececec"
 # A colour scale reaches below zero if the map does so by more than this share of its top.
 _LEAST_NEGATIVE_SHARE = 0.02
@@ -187,9 +187,11 @@ def _draw_maps(figure: SubFigure, maps: MapPanels) -> None:
 
     for column, (title, volume) in zip(grid.T[:-1], maps.volumes.items(), strict=True):
         draw_column(column, volume, title, **_colour_scale(volume[is_typical]))
-    colour_numbers = np.where(is_fitted, maps.flags // 2, np.nan)
+    colour_numbers = np.where(is_fitted, np.minimum(maps.flags // 2, len(_FLAG_COLOURS) - 1), np.nan)
     colours = ListedColormap(list(_FLAG_COLOURS.values()))
-    colour_bar = draw_column(grid[:, -1], colour_numbers, "Flags", cmap=colours, vmin=-0.5, vmax=3.5)
+    colour_bar = draw_column(
+        grid[:, -1], colour_numbers, "Flags", cmap=colours, vmin=-0.5, vmax=len(_FLAG_COLOURS) - 0.5
+    )
     colour_bar.set_ticks(range(len(_FLAG_COLOURS)), labels=list(_FLAG_COLOURS))
     for axes, plane in zip(grid[:, 0], planes, strict=True):
         axes.set_ylabel(f"{'ijk'[plane.axis]} = {plane.at}")

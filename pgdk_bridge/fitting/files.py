@@ -10,6 +10,7 @@ from ..core.acquisition import Acquisition
 from ..core.errors import InputError
 from ..core.files import about
 from ..io.image import DynamicImage
+from ..io.images.clipping import find_clipping
 from ..io.images.regions import names_path, read_atlas, read_image_mask
 from ..io.sidecars.converters import in_bids_words
 from ..io.sidecars.given_timing import with_timing
@@ -97,6 +98,7 @@ def _from_image(source: FitSource) -> FitData:
         result_folder=path.parent if path.name == _RESULT_IMAGE else None,
         mask=np.flatnonzero(read_image_mask(source.mask, image)) if source.mask else None,
         labels=labels,
+        clipping=find_clipping(image),
         regions=regions,
     )
 

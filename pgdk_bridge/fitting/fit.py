@@ -12,6 +12,7 @@ from ..core.errors import InputError
 from ..kinetics.common import Flag, Maps
 from ..kinetics.model import FitProblem, InputKind, KineticModel, Map, PreparedFit, Voxels
 from .data import FitData, Roi
+from .faults import Faults
 from .input_function import FitInput
 
 # Without a mask, a voxel is fitted if its mean activity is above this share of the input's.
@@ -71,7 +72,8 @@ class Fit:
         """The results for `rows`. Empty for a table."""
         if self.data.image is None:
             return {}
-        return self.results(self.prepared.fit_voxels or self.prepared.fit, self.problem.curves)
+        maps = self.results(self.prepared.fit_voxels or self.prepared.fit, self.problem.curves)
+        return _with_flags(maps, self.faults.of_voxels(self.rows))
 
     @cached_property
     def regions(self) -> list[Roi]:
@@ -89,7 +91,16 @@ class Fit:
     @cached_property
     def region_maps(self) -> Maps:
         """The results for `region_curves`."""
-        return self.results(self.prepared.fit, self.region_curves)
+        return _with_flags(self.results(self.prepared.fit, self.region_curves), self.faults.of_regions(self.regions))
+
+    @cached_property
+    def faults(self) -> Faults:
+        """What spoils results beyond the model's knowledge."""
+        frames, is_used = self.data.frames, self.problem.weights > 0
+        # A model that can do without an input, such as SUV, does not depend on what lies outside its window.
+        if self.model.input_is_optional and (window := self.prepared.window):
+            is_used &= (frames.end > window[0]) & (frames.start < window[1])
+        return Faults(self.data, self.input, is_used)
 
     @property
     def flags(self) -> np.ndarray:
@@ -111,6 +122,12 @@ class Fit:
             if values.shape != wanted:
                 raise InputError(f"the fit of {self.model.title} gives {name!r} the shape {values.shape}, not {wanted}")
         return maps
+
+
+def _with_flags(maps: Maps, more: np.ndarray) -> Maps:
+    """The maps, with `more` flags for the curves that were fitted."""
+    flags = maps["flags"]
+    return maps | {"flags": np.where(flags & Flag.NOT_FITTED.value, flags, flags | more)}
 
 
 def rows_to_fit(data: FitData, fit_input: FitInput, kind: InputKind | None) -> np.ndarray:

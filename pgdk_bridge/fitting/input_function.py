@@ -5,10 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.acquisition import Acquisition
 from ..core.errors import InputError, warn
 from ..core.files import about
+from ..io.sidecars.converters import in_bids_words
+from ..io.sidecars.inheritance import read_sidecar
 from ..kinetics.model import InputKind, ModelInput
 from .blood_input import missed_bolus, sampled_input
+from .counts import is_counts
 from .data import FitData, agreed_unit, names_a_volume
 from .tables.curves import has_frames, read_curves, unit_factor
 
@@ -92,23 +96,31 @@ def _files_named(name: str, data: FitData) -> tuple[list[Path], str | None]:
 def _from_region(name: str, flag: str, data: FitData) -> FitInput:
     """Voxels with a missing value are left out of the mean. A table's column must have every value."""
     rows = data.rows_of(name, flag=flag)
-    n_incomplete = np.count_nonzero(~np.isfinite(data.curves[rows]).all(axis=1))
+    n_incomplete = data.n_incomplete(rows)
     if n_incomplete == len(rows) or (n_incomplete and data.image is None):
-        raise InputError(f"{flag}: its curve has missing values, and an input needs one in every frame")
-    if n_incomplete:
+        assert data.kept is not None
+        is_missing = ~np.isfinite(data.curves[rows])
+        is_empty = is_missing.all(axis=0)
+        frames = ",".join(map(str, data.kept[is_empty if is_empty.any() else is_missing.any(axis=0)]))
+        raise InputError(
+            f"{flag}: its curve has missing values, and an input needs one in every frame; "
+            f"choose another region, or give --skip-frames {frames}"
+        )
+    if n_incomplete and data.acquisition.motion_correction is None:  # realigning is known to leave some
         warn(f"{flag}: {n_incomplete} of its {len(rows)} voxels have missing values and are left out")
+    left_out = f", without the {n_incomplete} that lack a value in some frame" if n_incomplete else ""
     return FitInput(
         curve=ModelInput(times=data.frames.mid, values=data.mean_curve(rows), is_sampled=False),
         rows=rows,
         files=(Path(name),) if names_a_volume(name) else (),
         description=f"the column {name}"
         if data.image is None
-        else f"the mean of {len(rows)} voxels in the region {name}",
+        else f"the mean of {len(rows) - n_incomplete} voxels in the region {name}{left_out}",
     )
 
 
 def _from_own_table(path: Path, column: str | None, kind: InputKind, data: FitData) -> FitInput:
-    """A curve over the same frames, which is taken to be in the same state of decay as the others."""
+    """A curve over the same frames. It is stored like the others, except where it or its sidecar says otherwise."""
     table = read_curves(path, frames=data.acquisition.frames)
     with about(path):
         names = [name for name in table.names if column is None or name.casefold() == column.casefold()]
@@ -116,13 +128,20 @@ def _from_own_table(path: Path, column: str | None, kind: InputKind, data: FitDa
             raise InputError(
                 f"has the curves {', '.join(table.names[:20])}; name one, as in --{kind.flag} {path}:{table.names[0]}"
             )
-        values = table.values[table.names.index(names[0])]
-        unit = agreed_unit(table.unit, data.source.blood_units, "--blood-units")
-        if unit and data.unit:
-            values = values * unit_factor(unit, data.unit)
+        own = Acquisition.from_bids(in_bids_words(path, read_sidecar(path), table.frames))
+        unit = agreed_unit(table.unit or own.unit, data.source.blood_units, "--blood-units")
+        known = replace(data.acquisition, unit=unit)
+        if own.is_decay_corrected is not None:
+            time = data.decay_time if own.decay_time is None else own.decay_time
+            known = replace(known, is_decay_corrected=own.is_decay_corrected, decay_time=time)
+        stored = replace(data, acquisition=known, is_counts=is_counts(unit) if unit else data.is_counts)
+        values = stored.as_fitted(table.values[[table.names.index(names[0])]])[0]
+        corrected = replace(known, is_decay_corrected=True, decay_time=stored.decay_time)
+        values = values * corrected.decay_factors(to=data.decay_time)
+        if unit and stored.unit and data.unit:
+            values = values * unit_factor(stored.unit, data.unit)
         elif unit or data.unit:
             warn(f"{path}: only one of it and {data.source.path} states a unit; both are taken as {unit or data.unit}")
-        values = data.as_fitted(values[None])[0]
         if not np.isfinite(values).all():
             raise InputError(f"{names[0]} has missing values, and an input needs one in every frame")
     curve = ModelInput(times=data.frames.mid, values=values, is_sampled=False)

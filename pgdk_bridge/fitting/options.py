@@ -17,11 +17,14 @@ class FitSource(Options):
         description="Whether a blood file is corrected for decay to time 0. Default: as it says, or else it is.",
         json_schema_extra={"flag": "--blood-decay-corrected/--blood-not-decay-corrected"},
     )
+    without_attenuation: bool = Field(
+        False, description="Compare blood samples with an image that is not corrected for attenuation."
+    )
     mask: Path | None = option("The voxels to fit. Default: the atlas, or else all with activity.")
     atlas: Path | None = option("A NIfTI or .mgz of labels, for the table of regions and to name the input.")
     frames: str | None = option("Frame timing: count x seconds (12x10,3x20), or a timing file.", "SPEC|FILE")
     time_unit: str | None = option("The unit of time in a table that states none.", "s|min")
-    until: float | None = option("Fit only the frames that end by this time, in seconds.", "S")
+    until: float | None = option("Fit only the frames that end by this time, in seconds from the injection.", "S")
     skip_frames: str | None = option("Frames to leave out, counted from 0, as in 3,7-9.", "LIST")
     series: str | None = option("Which of several DICOM series: its number, or part of its description.")
     units: str | None = option("The unit of activity where INPUT states none, such as Bq/mL.")

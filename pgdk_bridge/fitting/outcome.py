@@ -38,7 +38,13 @@ class FitOutcome:
         """Lines for the terminal: what was left out or assumed, which input was used, and what the model settled."""
         fit = self.fit
         input_line = [f"Input: {fit.input.description}"] if fit.input.description else []
-        return [*fit.data.remarks, *self.assumptions, *input_line, *fit.prepared.remarks]
+        return [
+            *fit.data.remarks,
+            *self.assumptions,
+            *input_line,
+            *fit.faults.remarks(fit.regions),
+            *fit.prepared.remarks,
+        ]
 
     @property
     def notes(self) -> list[str]:
@@ -99,6 +105,7 @@ class FitOutcome:
             columns["voxels"] = [len(region.rows) for region in self.fit.regions]
             columns["voxels_flagged"] = [np.count_nonzero(flags[region.rows]) for region in self.fit.regions]
             columns[f"{main_map}_voxel_median"] = [_finite_median(values[region.rows]) for region in self.fit.regions]
+            columns["voxels_left_out"] = [self.fit.data.n_incomplete(region.rows) for region in self.fit.regions]
         return columns
 
     def flag_counts(self) -> dict[str, int]:

@@ -29,7 +29,7 @@ from .outcome import FitOutcome
 from .uncertainty import FitUncertainty
 
 FORMAT_VERSION = 1
-_FILES_OF_EVERY_FIT = ("fit.json", "fit.png", "regions.tsv", "fitted_curves.tsv")
+_FILES_OF_EVERY_FIT = ("fit.json", "fit.png", "regions.tsv", "fitted_curves.tsv", "fitted_curves.json")
 _INPUT_TITLES: dict[InputKind | None, str] = {InputKind.REFERENCE: "Reference region", InputKind.BLOOD: "Blood"}
 
 
@@ -62,6 +62,7 @@ class FitFolder:
                 _write_json(stage / f"{name}.json", _sidecar(outcome, name))
             _write_table(stage / "regions.tsv", outcome.region_columns().items())
             _write_table(stage / "fitted_curves.tsv", _curve_columns(outcome.fit))
+            _write_json(stage / "fitted_curves.json", _curves_sidecar(outcome.fit))
             _write_json(stage / "fit.json", _record(outcome, self.path) | {"files": _file_names(volumes)})
             _picture(outcome, volumes).savefig(stage / "fit.png", dpi=100)
 
@@ -103,6 +104,12 @@ def _curve_columns(fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
         yield region.name, fit.region_curves[index]
         if "fitted" in fit.region_maps:
             yield f"{region.name}_fitted", fit.region_maps["fitted"][index]
+
+
+def _curves_sidecar(fit: Fit) -> dict[str, Any]:
+    """The curves are rates and corrected for decay, which whoever reads them again must not do twice."""
+    known = fit.problem.acquisition.shifted(fit.data.injection_time)
+    return with_names_only(replace(known, slice_delays=None, slice_durations=None).to_bids())
 
 
 def _picture(outcome: FitOutcome, volumes: dict[str, np.ndarray]) -> Figure:

@@ -13,6 +13,7 @@ from ..core.outputs import locked
 from ..kinetics.common import Flag
 from ..kinetics.model import KineticModel
 from .data import ready_to_fit
+from .faults import check_attenuation
 from .files import files_of, read_stored
 from .fit import Fit, rows_to_fit
 from .input_function import read_input
@@ -44,6 +45,8 @@ def run_fit(
         for check in data.acquisition.failed_checks:
             warn(f"{source.path} failed a check when it was made: {check}")
         fit_input = read_input(data, model.input, input_name)
+        with about(source.path):
+            check_attenuation(data, fit_input)
         folder = replace(folder, inputs=[*folder.inputs, *fit_input.files])
         folder.check(maps=() if data.image is None else (*model.maps, "flags"))
 
@@ -56,6 +59,8 @@ def run_fit(
         with about(source.path):
             _check_fit(fit, doubts)
             uncertainty = assess(fit)
+        for fault in fit.faults.warnings(fit.regions):
+            warn(f"{source.path}: {fault}")
         outcome = FitOutcome(fit=fit, uncertainty=uncertainty, input_name=input_name, warnings=tuple(warnings))
         folder.write(outcome)
     return outcome

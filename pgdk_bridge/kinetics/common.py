@@ -30,6 +30,8 @@ class Flag(IntFlag):
     NOT_FITTED = 1
     ON_BOUND = 2
     POORLY_DETERMINED = 4
+    CLIPPED = 8
+    UNCORRECTED = 16
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,9 @@ class Map(NamedTuple):
 
 
 FIT_SE = Map("Standard error of the fit", None)
-FLAGS = Map("Sum of 1 (not fitted), 2 (on a bound) and 4 (poorly determined)", "1")
+FLAGS = Map(
+    "Sum of 1 (not fitted), 2 (on a bound), 4 (poorly determined), 8 (clipped) and 16 (motion or attenuation)", "1"
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ...fitting.outcome import FitOutcome
 
 _MOST_ROWS = 30
-_OF_BLOOD = {"blood_units", "blood_decay_corrected"}
+_OF_BLOOD = {"blood_units", "blood_decay_corrected", "without_attenuation"}
 _REGION = "a NIfTI mask, labels or names in --atlas (8,47), or columns of the table"
 _BLOOD_FILES = "PET-BIDS blood files or other tables, with commas between them"
 _INPUT_HELP = {
@@ -114,3 +114,7 @@ def _show_flag_counts(outcome: "FitOutcome") -> None:
         f"Of {counts['curves']} {what}, {counts['not_fitted']} could not be fitted (flag 1), "
         f"{counts['on_bound']} ended on a bound (2) and {counts['poorly_determined']} are poorly determined (4)."
     )
+    if counts["clipped"]:
+        typer.echo(f"{counts['clipped']} rest on clipped values (8).")
+    if counts["uncorrected"]:
+        typer.echo(f"{counts['uncorrected']} lack a correction for motion or attenuation (16).")
