@@ -191,8 +191,8 @@ def _prepare(problem: FitProblem, options: AATHOptions) -> PreparedFit:
 
 
 def _with_shared_timing(free: PreparedFit, problem: FitProblem, fit: Callable[..., AATHFit]) -> PreparedFit:
-    """The regions' mean curves keep their free fit, and the voxels get the timing of their patch."""
-    from .shared_timing import find_timing, fit_with_timing  # SciPy is slow to import
+    """The voxels get the timing of their patch, and a region keeps its own if its mean curve determines it."""
+    from .shared_timing import find_timing, fit_regions, fit_with_timing  # SciPy is slow to import
 
     assert problem.voxels is not None
     timing = find_timing(problem.curves, problem.weights, problem.voxels, fit, free.settings)
@@ -212,6 +212,7 @@ def _with_shared_timing(free: PreparedFit, problem: FitProblem, fit: Callable[..
     shared = {"delay": timing.delay[0], "transit_time": timing.transit_time[0], "other_patches": n_other_patches}
     return replace(
         free,
+        fit=lambda curves: fit_regions(curves, problem.weights, timing, fit),
         fit_voxels=lambda curves: fit_with_timing(curves, timing, fit, free.settings),
         settings={**free.settings, "timing": "shared", "shared_timing": shared},
         remarks=(remark,),

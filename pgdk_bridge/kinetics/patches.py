@@ -8,6 +8,7 @@ from .model import Voxels
 # The quartiles of a normal distribution lie this many standard deviations from its centre.
 _QUARTILE = 0.6745
 _FEWEST_VOXELS = 4
+_TOLERANCE_IN_NOISE = 3.0
 
 
 def smoothed(curves: np.ndarray, voxels: Voxels, width: float) -> np.ndarray:
@@ -45,32 +46,35 @@ def noise_level(values: np.ndarray, indices: np.ndarray, distance: int) -> float
     return float(np.median(joined) / _QUARTILE / np.sqrt(2)) if joined.size else 0.0
 
 
-def split(rows: np.ndarray, values: np.ndarray, tolerance: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
+def split(rows: np.ndarray, values: np.ndarray, noise: np.ndarray, least: float, indices: np.ndarray) -> list[np.ndarray]:
     """Divide some voxels into patches, in each of which the values agree.
 
-    A patch splits off where several voxels differ from the median by more than their tolerance. It takes in the
-    adjoining voxels that differ by half as much, and is then divided in the same way.
+    A patch splits off where several voxels differ from the median by `least`, and by more than noise alone would make
+    any of n voxels differ: sqrt(2 ln n) standard deviations, and at least 3. It takes in the adjoining voxels beyond
+    1.5 standard deviations and half of `least`, and is then divided in the same way.
 
-    `rows` selects from `values` and `tolerance` (n_voxels,) and `indices` (n_voxels, 3). A NaN never splits off. Of the
+    `rows` selects from `values`, their `noise` (n_voxels,) and `indices` (n_voxels, 3). A NaN never splits off. Of the
     patches' rows, the first are what is left when the others have split off, and need not be connected.
     """
     own_values = values[rows]
     if np.isnan(own_values).all():
         return [rows]
-    deviation = (own_values - np.nanquantile(own_values, 0.5, method="nearest")) / tolerance[rows]
+    tolerance = np.maximum(_TOLERANCE_IN_NOISE * noise[rows], least)
+    deviation = (own_values - np.nanquantile(own_values, 0.5, method="nearest")) / tolerance
+    beyond_chance = np.maximum(np.sqrt(2 * np.log(len(rows))) * noise[rows] / tolerance, 1)
     stays = np.ones(len(rows), bool)
     patches = []
     for signed in (deviation, -deviation):
         volume, where = _empty_box(indices[rows], False)
         volume[where] = signed > 0.5
         labels = ndimage.label(volume)[0][where]
-        for label in np.flatnonzero(np.bincount(labels[signed > 1]) >= _FEWEST_VOXELS):
+        for label in np.flatnonzero(np.bincount(labels[signed > beyond_chance]) >= _FEWEST_VOXELS):
             is_adjoining = labels == label
             # A blurred edge lies at half of the height. Voxels below that would dilute the patch.
             half_height = np.percentile(signed[is_adjoining], 90) / 2
             is_in_patch = is_adjoining & (signed > min(half_height, 1))
             stays[is_in_patch] = False
-            patches += split(rows[is_in_patch], values, tolerance, indices)
+            patches += split(rows[is_in_patch], values, noise, least, indices)
     return [rows[stays], *patches]
 
 

@@ -25,8 +25,7 @@ _NEGLIGIBLE_ERROR = 0.01
 _NOISE_LIMIT_BY_WIDTH = {0: 0.3, 1: 0.6, 2: 1.0, 4: np.inf}
 # Voxels this far apart, in an image that is not smoothed further, have mostly separate noise.
 _NOISE_DISTANCE = 5
-# A delay differs from so many times the noise, and from a size at which it would matter to flow.
-_DELAY_IN_NOISE = 3.0
+# A smaller difference in delay does not matter to flow.
 _LEAST_DELAY_S = 0.5
 # A patch keeps its own transit time if that lowers its WRSS by this many residual variances.
 _CLEAR_GAIN = 20.0
@@ -139,6 +138,17 @@ def fit_with_timing(curves: np.ndarray, timing: SharedTiming, fit: Fit, ranges: 
     return maps
 
 
+def fit_regions(curves: np.ndarray, weights: np.ndarray, timing: SharedTiming, fit: Fit) -> Maps:
+    """The fields of an `AATHFit` for mean curves. One that leaves its transit time open takes the largest patch's."""
+    own = fit(curves)
+    common = fit(curves, transit_range=_held(timing.transit_time[0]))
+    is_open = (own.flags & Flag.POORLY_DETERMINED.value > 0) & ~(_gain(own, common, weights) > _CLEAR_GAIN)
+    common.flags[:] |= np.uint8(timing.is_poorly_determined[0] * Flag.POORLY_DETERMINED.value)
+    for name, values in vars(own).items():
+        values[is_open] = getattr(common, name)[is_open]
+    return vars(own)
+
+
 def _held(value: Any) -> tuple[float, float]:
     return float(value), float(value)
 
@@ -174,8 +184,11 @@ def _patches(
         noise = noise_level(delay, voxels.indices, _NOISE_DISTANCE + 2 * width)
         if noise <= noise_limit:
             break
-    tolerance = np.maximum(_DELAY_IN_NOISE * noise * relative_noise, _LEAST_DELAY_S)
-    return sorted(split(np.arange(len(curves)), delay, tolerance, voxels.indices), key=len, reverse=True)
+    # At the edge of the mask, smoothing has fewer voxels to average.
+    coverage = smoothed(np.ones((len(curves), 1)), voxels, width)[:, 0]
+    relative_noise = relative_noise * np.sqrt(np.maximum(np.median(coverage) / coverage, 1))
+    patches = split(np.arange(len(curves)), delay, noise * relative_noise, _LEAST_DELAY_S, voxels.indices)
+    return sorted(patches, key=len, reverse=True)
 
 
 def _gain(free: Any, held: Any, weights: np.ndarray) -> np.ndarray:

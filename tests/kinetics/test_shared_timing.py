@@ -67,12 +67,18 @@ def test_a_slow_patch_keeps_its_transit_time(noise):
 
 def test_a_transit_time_that_even_the_mean_leaves_open_is_flagged_and_kept_off_its_floor():
     noisy = problem((1.3, 0.8, 0.2, 4, 5), 0.04, blur=2, seed=1)
-    mean_curve = noisy.curves[~PATCH.ravel()].mean(axis=0)
-    assert pb.fit_aath(mean_curve, TIMES, bolus(TIMES), FAST_FRAMES).flow > 2
     with pytest.warns(pb.InputWarning, match="hardly determines the transit time"):
-        found = maps(noisy)
-    assert (found["flags"] & 4).all()
-    assert np.mean(found["flow"][~PATCH]) == pytest.approx(0.8, rel=0.3)
+        prepared = MODEL.prepare(noisy, MODEL.options())
+    outside = ~PATCH.ravel()
+    voxels, region = prepared.fit_voxels(noisy.curves), prepared.fit(noisy.curves[outside].mean(axis=0)[None])
+    assert (voxels["flags"] & 4).all() and region["flags"] & 4
+    assert [voxels["flow"][outside].mean(), region["flow"][0]] == pytest.approx([0.8, 0.8], rel=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:even the voxels' mean curve")
+@pytest.mark.parametrize(("noise", "blur", "seed"), [(0.04, 0, 2), (0.15, 0, 3), (0.15, 1, 0)])
+def test_noise_alone_makes_no_patch(noise, blur, seed):
+    assert np.ptp(maps(problem(BACKGROUND, noise, blur=blur, seed=seed))["delay"]) == 0
 
 
 def test_a_blood_pool_sets_no_timing_around_it():
