@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
 from ..core.frames import Frames
 from ..core.units import COUNT_UNITS, unit_name
 
@@ -25,16 +25,17 @@ def is_counts(unit: str | None) -> bool:
 def holds_counts(curves: np.ndarray, frames: Frames, unit: str | None, *, is_given: bool) -> bool:
     """Whether the stored `curves` (n, n_frames) must be divided by the frames' lengths.
 
-    The `unit` decides. If the curves contradict it, the user must say which is right, unless it `is_given` by them.
+    A `unit` that `is_given` by the user decides. Headers also call rates counts, so theirs is checked by the curves.
     """
     if is_given:
         return is_counts(unit)
     powers = _powers_of_length(curves, frames)
     if is_counts(unit) and powers.size and (np.abs(powers) < _POWER_TOLERANCE).all():
-        raise InputError(
-            f"its unit is {unit}, but the values do not rise where the frames get longer; give --units counts/s if "
-            "they are rates, or --units counts to divide them by the frame lengths"
+        warn(
+            f"the unit is {unit}, but the values do not rise where the frames get longer, so they are taken as rates; "
+            "--units counts divides them by the frame lengths"
         )
+        return False
     if unit in (None, "arbitrary") and powers.size > 1 and (np.abs(powers - 1) < _POWER_TOLERANCE).all():
         raise InputError(
             "the values rise in step with the frame lengths, as counts do, and no unit is stated; give --units counts "

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.acquisition import Acquisition
-from ..core.clock import Moment
 from ..core.errors import InputError, warn
 from ..core.frames import Frames
 from ..io.image import DynamicImage, is_nifti
@@ -17,6 +16,7 @@ from ..io.images.regions import read_image_mask
 from ..io.tables.table import Table
 from .counts import holds_counts, is_counts
 from .options import FitSource
+from .passes import frames_of_rows
 from .tables.curves import unit_factor
 
 _HALF_LIFE_HINT = "--half-life in seconds (F-18 6586.2, C-11 1223.4)"
@@ -44,6 +44,8 @@ class FitData:
         The facts of the stored values with all their frames, on the files' clock, as the options complete them.
     kept : ndarray of int, shape (n_frames,), or None
         Which of the stored frames are fitted.
+    span : (float, float), or None
+        The only times that count, in seconds from the injection, for a model such as SUV.
     image, table : DynamicImage, Table or None
         Whichever was read.
     result_folder : Path or None
@@ -66,6 +68,7 @@ class FitData:
     frames: Frames
     acquisition: Acquisition
     kept: np.ndarray | None = None
+    span: tuple[float, float] | None = None
     image: DynamicImage | None = None
     table: Table | None = None
     result_folder: Path | None = None
@@ -91,14 +94,39 @@ class FitData:
         """The time that `curves` are corrected to, in seconds on the files' clock, with the same stand-in."""
         return (self.acquisition.is_decay_corrected and self.acquisition.decay_time) or 0.0
 
+    @property
+    def is_used(self) -> np.ndarray:
+        """Which of the `frames` count for a result."""
+        start, end = self.span or (-np.inf, np.inf)
+        in_span = (self.frames.end > start) & (self.frames.start < end)
+        return in_span if in_span.any() else ~in_span  # the model refuses such a span
+
+    @property
+    def has_slice_times(self) -> bool:
+        """Whether the bed moved, and the fit depends on when a slice was scanned."""
+        known = self.acquisition
+        return known.slice_delays is not None and (self.span is None or not known.is_decay_corrected)
+
+    @property
+    def chosen_rows(self) -> np.ndarray | None:
+        """The voxels of the mask, or else of the atlas."""
+        return self.mask if self.mask is not None or self.labels is None else np.flatnonzero(self.labels)
+
     def fitted_acquisition(self) -> Acquisition:
         """The facts of `curves`, in seconds from the injection."""
+        if self.acquisition.frames is None and not self.acquisition.is_decay_corrected:
+            return replace(
+                self.acquisition.shifted(-self.injection_time),
+                decay_time=None,
+                is_corrected_to_injection=False,
+                unit=self.unit,
+            )
         known = replace(self.acquisition, is_decay_corrected=True)
         if not self.acquisition.is_decay_corrected:
             known = replace(known, decay_time=0.0, is_corrected_to_injection=False)
         elif known.injection_time == 0:  # scanners correct to time zero or to the injection, and here both are one
             known = known.filled_with(decay_time=0.0)
-        return replace(known.shifted(-self.injection_time), frames=self.frames, unit=self.unit)
+        return replace(known.shifted(-self.injection_time), frames=known.frames and self.frames, unit=self.unit)
 
     def as_fitted(self, stored: np.ndarray) -> np.ndarray:
         """Stored curves of shape (n, n_stored_frames), in the frames that are fitted, as decay-corrected rates."""
@@ -106,7 +134,7 @@ class FitData:
         curves = stored if len(self.kept) == stored.shape[1] else stored[:, self.kept]
         if self.is_counts:
             curves = curves / self.frames.duration.astype(curves.dtype)
-        if self.acquisition.is_decay_corrected:
+        if self.acquisition.is_decay_corrected or self.acquisition.frames is None:
             return curves
         frames = Frames(self.frames.start + self.injection_time, self.frames.duration)
         return curves * self._decay_factors(frames).astype(curves.dtype)
@@ -149,16 +177,16 @@ class FitData:
         raise InputError(f"{flag}: {self.source.atlas} has no voxel with label {wanted!r}; it has {known}")
 
     def mean_curve(self, rows: np.ndarray) -> np.ndarray:
-        """The mean of those `rows` that have no missing value, of shape (n_frames,). NaN if there is none."""
+        """The mean (n_frames,) of those `rows` that have a value in every frame that counts. NaN if there is none."""
         curves = self.curves[rows]
-        complete = curves[np.isfinite(curves).all(axis=1)]
+        complete = curves[np.isfinite(curves[:, self.is_used]).all(axis=1)]
         if not len(complete):
             return np.full(len(self.frames), np.nan)
         return complete.mean(axis=0, dtype=np.float64)
 
     def n_incomplete(self, rows: np.ndarray) -> int:
-        """How many of the `rows` have a missing value."""
-        return int(np.count_nonzero(~np.isfinite(self.curves[rows]).all(axis=1)))
+        """How many of the `rows` lack a value in a frame that counts."""
+        return int(np.count_nonzero(~np.isfinite(self.curves[rows][:, self.is_used]).all(axis=1)))
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """One weight per frame for all of `rows`. Weights from a curve's own noisy values would bias its fit."""
@@ -177,7 +205,7 @@ class FitData:
     def _weights_by_counts(self, rows: np.ndarray) -> np.ndarray:
         if self.acquisition.half_life is None:
             raise InputError(f"--weights counts needs the half-life, which nothing states; give {_HALF_LIFE_HINT}")
-        mean = self.mean_curve(rows)
+        mean = np.nan_to_num(self.mean_curve(rows))
         activity = np.maximum(mean, 0.1 * mean.max())  # a frame before the bolus must not outweigh the others
         weights = self.frames.duration / activity / self._decay_factors(self.frames)
         return weights / weights.max()
@@ -188,9 +216,20 @@ def names_a_volume(name: str) -> bool:
     return is_nifti(name) or name.lower().endswith((".img", ".hdr", ".mgz", ".mgh", ".dcm"))
 
 
-def ready_to_fit(stored: FitData) -> FitData:
-    """Keep the frames that are wanted, correct them for decay, and count time from the injection."""
+def ready_to_fit(stored: FitData, span: tuple[float | None, float | None] | None = None) -> FitData:
+    """Keep the frames that are wanted, correct them for decay, and count time from the injection.
+
+    `span` is what `KineticModel.span` gives.
+    """
     stored = replace(stored, acquisition=_with_options(stored.acquisition, stored.source))
+    known = stored.acquisition
+    if span is not None:
+        stored = replace(stored, span=(-np.inf if span[0] is None else span[0], np.inf if span[1] is None else span[1]))
+    elif known.injection_doubt:
+        raise InputError(f"times count from the injection, but {known.injection_doubt}; give --injection-time")
+    if stored.has_slice_times:
+        rows = np.arange(len(stored.curves)) if stored.chosen_rows is None else stored.chosen_rows
+        stored = replace(stored, frames=frames_of_rows(known, rows))
     frames = Frames(stored.frames.start - stored.injection_time, stored.frames.duration)
     skipped = _skipped_frames(stored.source.skip_frames, len(frames))
     kept = np.setdiff1d(_frames_until(stored.source.until, frames), skipped)
@@ -244,9 +283,11 @@ def _skipped_frames(listed: str | None, n_frames: int) -> list[int]:
 def _with_options(known: Acquisition, source: FitSource) -> Acquisition:
     """The facts with the user's options, and with the half-life that is used. A contradiction draws a warning."""
     if source.injection_time is not None:
-        known = known.with_injection(_given_injection_time(source.injection_time, known), "--injection-time")
+        known = known.with_typed_injection(source.injection_time, "--injection-time")
     known.check_readable("injection_time", "decay_time")
     is_corrected = known.is_decay_corrected if source.decay_corrected is None else source.decay_corrected
+    if known.frames is None:  # one frame without timing, whose decay cannot be corrected
+        return replace(known, is_decay_corrected=is_corrected, unit=agreed_unit(known.unit, source.units, "--units"))
     if is_corrected is None:
         raise InputError(
             "nothing says whether it is corrected for decay; "
@@ -267,15 +308,3 @@ def _with_options(known: Acquisition, source: FitSource) -> Acquisition:
     is_clarified = is_counts(known.unit) and source.units in ("counts", "counts/s")  # headers say counts for both
     unit = source.units if is_clarified else agreed_unit(known.unit, source.units, "--units")
     return replace(known, is_decay_corrected=is_corrected, half_life=half_life, unit=unit)
-
-
-def _given_injection_time(text: str, known: Acquisition) -> float:
-    """In seconds on the files' clock, from that number or from a time of day."""
-    if re.fullmatch(r"[+-]?[0-9]{1,9}(\.[0-9]*)?", text):
-        return float(text)
-    injected = Moment.of(text)
-    if injected is None:
-        raise InputError(f"--injection-time must be seconds on the frames' clock, or hh:mm:ss, found {text!r:.40}")
-    if known.time_zero is None:
-        raise InputError("--injection-time is a time of day, but the input states no TimeZero; give it in seconds")
-    return injected.since(Moment(known.time_zero))

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.acquisition import Acquisition
 from ..core.errors import InputError
 from ..core.files import about
+from ..core.frames import Frames
 from ..io.image import DynamicImage
 from ..io.images.clipping import find_clipping
 from ..io.images.regions import names_path, read_atlas, read_image_mask
@@ -26,6 +27,7 @@ from .tables.curves import read_curves
 
 _RESULT_IMAGE = "pet.nii.gz"
 _MOST_COLUMNS_IN_REMARK = 8
+_ANY_FRAME = Frames([0.0], [1.0])
 
 
 def files_of(source: FitSource) -> list[Path]:
@@ -38,10 +40,13 @@ def files_of(source: FitSource) -> list[Path]:
     return files
 
 
-def read_stored(source: FitSource) -> FitData:
-    """The image or the table as it is stored: all frames, on the files' clock, and not yet corrected for decay."""
+def read_stored(source: FitSource, *, is_static_allowed: bool = False) -> FitData:
+    """The image or the table as it is stored: all frames, on the files' clock, and not yet corrected for decay.
+
+    With `is_static_allowed`, an image of one frame needs no timing, and `acquisition.frames` is then None.
+    """
     if source.path.is_dir() or is_readable(source.path):
-        return _from_image(source)
+        return _from_image(source, is_static_allowed)
     refuse_known_format(source.path)
     return _from_table(source)
 
@@ -76,11 +81,11 @@ def _from_table(source: FitSource) -> FitData:
     )
 
 
-def _from_image(source: FitSource) -> FitData:
+def _from_image(source: FitSource, is_static_allowed: bool) -> FitData:
     in_result_folder = source.path / _RESULT_IMAGE
     path = in_result_folder if in_result_folder.is_file() else source.path
     image = _load_image(path, source)
-    if image.frames is None:
+    if image.frames is None and not (is_static_allowed and image.data.shape[-1] == 1):
         cause = image.timing_problem or f"{path}: the image has no frame timing"
         raise InputError(f"{cause}. Give it with --frames")
 
@@ -92,7 +97,7 @@ def _from_image(source: FitSource) -> FitData:
     return FitData(
         source=source,
         curves=image.data.reshape(-1, image.data.shape[-1]),
-        frames=image.frames,
+        frames=image.frames or _ANY_FRAME,
         acquisition=image.acquisition,
         image=image,
         result_folder=path.parent if path.name == _RESULT_IMAGE else None,

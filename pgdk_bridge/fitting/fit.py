@@ -96,11 +96,7 @@ class Fit:
     @cached_property
     def faults(self) -> Faults:
         """What spoils results beyond the model's knowledge."""
-        frames, is_used = self.data.frames, self.problem.weights > 0
-        # A model that can do without an input, such as SUV, does not depend on what lies outside its window.
-        if self.model.input_is_optional and (window := self.prepared.window):
-            is_used &= (frames.end > window[0]) & (frames.start < window[1])
-        return Faults(self.data, self.input, is_used)
+        return Faults(self.data, self.input, self.data.is_used & (self.problem.weights > 0))
 
     @property
     def flags(self) -> np.ndarray:
@@ -134,17 +130,16 @@ def rows_to_fit(data: FitData, fit_input: FitInput, kind: InputKind | None) -> n
     """A table's columns but the input's; or the voxels of the mask, else of the atlas, else those with activity."""
     if data.image is None:
         rows = np.setdiff1d([column.rows[0] for column in data.regions], fit_input.rows)
-    elif data.mask is not None:
-        rows = data.mask
-    elif data.labels is not None:
-        rows = np.flatnonzero(data.labels)
+    elif data.chosen_rows is not None:
+        rows = data.chosen_rows
     else:
-        duration = data.frames.duration.astype(data.curves.dtype)
+        is_used = data.is_used
+        duration = data.frames.duration[is_used].astype(data.curves.dtype)
         least_area = np.float64(0)
         if kind is not None and fit_input.curve is not None:
-            least_area = _LEAST_SHARE_OF_INPUT[kind] * fit_input.curve.at_mid_times(data.frames) @ duration
+            least_area = _LEAST_SHARE_OF_INPUT[kind] * fit_input.curve.at_mid_times(data.frames)[is_used] @ duration
         with np.errstate(invalid="ignore", over="ignore"):
-            rows = np.flatnonzero(data.curves @ duration > least_area)
+            rows = np.flatnonzero((data.curves if is_used.all() else data.curves[:, is_used]) @ duration > least_area)
     if not rows.size:
         raise InputError(f"{data.source.path}: there is no curve to fit beside the input")
     return rows

@@ -99,7 +99,7 @@ def _from_region(name: str, flag: str, data: FitData) -> FitInput:
     n_incomplete = data.n_incomplete(rows)
     if n_incomplete == len(rows) or (n_incomplete and data.image is None):
         assert data.kept is not None
-        is_missing = ~np.isfinite(data.curves[rows])
+        is_missing = ~np.isfinite(data.curves[rows]) & data.is_used
         is_empty = is_missing.all(axis=0)
         frames = ",".join(map(str, data.kept[is_empty if is_empty.any() else is_missing.any(axis=0)]))
         raise InputError(
@@ -134,7 +134,11 @@ def _from_own_table(path: Path, column: str | None, kind: InputKind, data: FitDa
         if own.is_decay_corrected is not None:
             time = data.decay_time if own.decay_time is None else own.decay_time
             known = replace(known, is_decay_corrected=own.is_decay_corrected, decay_time=time)
-        stored = replace(data, acquisition=known, is_counts=is_counts(unit) if unit else data.is_counts)
+        stored = replace(
+            data,
+            acquisition=known,
+            is_counts=data.is_counts if unit in (None, data.acquisition.unit) else is_counts(unit),
+        )
         values = stored.as_fitted(table.values[[table.names.index(names[0])]])[0]
         corrected = replace(known, is_decay_corrected=True, decay_time=stored.decay_time)
         values = values * corrected.decay_factors(to=data.decay_time)

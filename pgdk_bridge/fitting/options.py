@@ -34,7 +34,9 @@ class FitSource(Options):
         json_schema_extra={"flag": "--decay-corrected/--not-decay-corrected"},
     )
     half_life: float | None = option("In seconds. Default: from INPUT's half-life or nuclide.", "S", gt=0)
-    injection_time: str | None = option("On the frames' clock, or the time of day. Default: INPUT's.", "S|HH:MM:SS")
+    injection_time: str | None = option(
+        "Seconds on the frames' clock (or as -74h), a time of day, or a date and time. Default: INPUT's.", "TIME"
+    )
     weights: str = Field(
         "duration", description="Frame weights: duration (default), uniform, counts, or a column of the table."
     )

@@ -23,14 +23,14 @@ class FitOutcome:
     @property
     def assumptions(self) -> list[str]:
         """What the fit takes for the facts that nothing states."""
-        known, blood = self.fit.data.acquisition, self.fit.input.curve
-        assumed = []
+        known = self.fit.data.acquisition
+        assumed: list[str] = []
+        if known.frames is None:
+            return assumed
         if known.injection_time is None:
             assumed.append("The injection is taken to be at time 0 of the frames; if it was not, give --injection-time")
         if known.is_decay_corrected and known.decay_time is None and not known.is_corrected_to_injection:
             assumed.append("Decay is taken to be corrected to time 0 of the frames")
-        if blood is not None and blood.is_sampled:
-            assumed.append("The blood samples are taken to be corrected for decay to time 0 of the frames")
         return assumed
 
     @property

@@ -20,6 +20,7 @@ from .input_function import read_input
 from .options import FitSource
 from .outcome import FitOutcome
 from .output import FitFolder
+from .passes import frames_of_rows
 from .timing_checks import check_length, timing_doubts
 from .uncertainty import assess
 
@@ -38,15 +39,17 @@ def run_fit(
     with locked(output), noting_warnings() as warnings:
         folder = FitFolder(output, overwrite=overwrite, inputs=files_of(source))
         folder.check()
-        stored = read_stored(source)
+        stored = read_stored(source, is_static_allowed=model.span is not None)
         with about(source.path):
             doubts = check_length(stored.frames, model)
-            data = ready_to_fit(stored)
+            data = ready_to_fit(stored, model.span and model.span(model_options))
         for check in data.acquisition.failed_checks:
             warn(f"{source.path} failed a check when it was made: {check}")
         fit_input = read_input(data, model.input, input_name)
         with about(source.path):
             check_attenuation(data, fit_input)
+            if data.has_slice_times and data.chosen_rows is not None:
+                frames_of_rows(data.acquisition, np.r_[data.chosen_rows, fit_input.rows])
         folder = replace(folder, inputs=[*folder.inputs, *fit_input.files])
         folder.check(maps=() if data.image is None else (*model.maps, "flags"))
 

@@ -200,6 +200,10 @@ class KineticModel:
         with "_se". A model need not give standard errors. The picture shows the first three and "fit_se".
     prepare : callable
         Takes a `FitProblem` and the parsed options, and returns a `PreparedFit`. It keeps no state between calls.
+    span : callable, optional
+        For a model that only averages over a span of time, as SUV does. It takes the parsed options, and returns the
+        start and the end in seconds from the injection, or None for either. Nothing outside them spoils a result, and
+        the model also takes one frame without timing, and whole-body passes.
     """
 
     title: str
@@ -209,6 +213,7 @@ class KineticModel:
     input_is_optional: bool = False
     maps: Mapping[str, Map]
     prepare: Callable[[FitProblem, Any], PreparedFit]
+    span: Callable[[Any], tuple[float | None, float | None]] | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.options, type) and issubclass(self.options, Options)):

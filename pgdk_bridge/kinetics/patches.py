@@ -46,7 +46,9 @@ def noise_level(values: np.ndarray, indices: np.ndarray, distance: int) -> float
     return float(np.median(joined) / _QUARTILE / np.sqrt(2)) if joined.size else 0.0
 
 
-def split(rows: np.ndarray, values: np.ndarray, noise: np.ndarray, least: float, indices: np.ndarray) -> list[np.ndarray]:
+def split(
+    rows: np.ndarray, values: np.ndarray, noise: np.ndarray, least: float, indices: np.ndarray
+) -> list[np.ndarray]:
     """Divide some voxels into patches, in each of which the values agree.
 
     A patch splits off where several voxels differ from the median by `least`, and by more than noise alone would make

@@ -146,7 +146,7 @@ def fit_regions(curves: np.ndarray, weights: np.ndarray, timing: SharedTiming, f
     common.flags[:] |= np.uint8(timing.is_poorly_determined[0] * Flag.POORLY_DETERMINED.value)
     for name, values in vars(own).items():
         values[is_open] = getattr(common, name)[is_open]
-    return vars(own)
+    return dict(vars(own))
 
 
 def _held(value: Any) -> tuple[float, float]:

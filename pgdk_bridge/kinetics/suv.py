@@ -124,6 +124,7 @@ MODEL = KineticModel(
     input_is_optional=True,
     maps=_MAPS,
     prepare=_prepare,
+    span=lambda options: (options.start, options.end),
 )
 
 

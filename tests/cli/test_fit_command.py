@@ -88,7 +88,7 @@ def test_srtm2_from_a_table_with_its_own_weights(pgdk, fit_folder, monkeypatch):
     assert pgdk(*arguments, "--decay-corrected").code == 0
     assert regions("bp") == pytest.approx({"striatum": 3, "lost": np.nan}, rel=0.01, nan_ok=True)
     written = sorted(path.name for path in (fit_folder / "out").iterdir())
-    assert written == ["fit.json", "fit.png", "fitted_curves.tsv", "regions.tsv"]
+    assert written == ["fit.json", "fit.png", "fitted_curves.json", "fitted_curves.tsv", "regions.tsv"]
 
 
 def test_aath_from_a_left_ventricle_mask_replaces_an_earlier_fit(pgdk, fit_folder):

@@ -139,7 +139,7 @@ def test_the_decay_time_that_is_assumed_for_blood_is_stated(pgdk):
     write_image(REFERENCE, TRAPPING, ImageDecayCorrectionTime=0)
     done = fit(pgdk, "patlak", *BLOOD, "--t-star", 1800, "--decay-corrected")
     record = json.loads(Path("out/fit.json").read_text())
-    (assumed,) = record["assumptions"]
+    assumed = record["input"]
     assert "blood samples are taken to be corrected for decay to time 0" in assumed and assumed in done.out
     assert record["options"]["blood_units"] == "kBq/mL"
 
