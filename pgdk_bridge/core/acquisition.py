@@ -191,7 +191,7 @@ class Acquisition:
             entered = {
                 key: moment
                 for key, moment in by_key.items()
-                if moment and not is_blank(moment, started, is_dose_blank=dose == 0)
+                if moment and not is_blank(moment, started, is_dose_blank=settled.dose is None)
             }
             settled = _with_stated_injection(subject, settled, started, entered)
         if settled.is_corrected_to_injection:
@@ -323,16 +323,18 @@ def _with_stated_injection(
     if not stated:
         return known
     times = {key: round(moment.since(started), 3) for key, moment in stated.items()}
-    own = {} if known.injection_time is None else {KEYS["injection_time"].name: known.injection_time}
-    if doubt := contradiction(own | times, started):
+    end = known.frames.end[-1] if known.frames else None
+    if known.injection_time is not None:
+        possible = {key: time for key, time in times.items() if not why_impossible(time, end, known.likely_half_life)}
+        doubt = contradiction({KEYS["injection_time"].name: known.injection_time} | possible, started)
+        return known.doubting_injection(subject, doubt) if doubt else known
+    if doubt := contradiction(times, started):
         return known.doubting_injection(subject, doubt)
-    if own:
-        return known
     injected, seconds = next(iter(stated.values())), next(iter(times.values()))
     if needs_date(injected, started, known.likely_half_life):
         doubt = f"the injection at {clock_text(injected.seconds)} has no usable date, and may have been days earlier"
         return known.doubting_injection(subject, doubt)
-    if where := why_impossible(seconds, known.frames.end[-1] if known.frames else None, known.likely_half_life):
+    if where := why_impossible(seconds, end, known.likely_half_life):
         hours = f"{seconds / HOUR:.3g} hours from the scan's start"
         warn(f"{subject}: the header puts the injection {hours}, which is {where}, so it is left out")
         return known

@@ -12,17 +12,20 @@ MOST_HALF_LIVES_OF_UPTAKE = 10
 SAME_INJECTION = MINUTE  # the injection is often noted to the minute
 _LONGEST_USUAL_UPTAKE = 3 * HOUR
 _ZONE_STEP = 15 * MINUTE
-_DURATION = re.compile(r"([+-]?(?:[0-9]{1,9}\.?[0-9]*|\.[0-9]+))\s*([a-z]*)")
+_DURATION = re.compile(r"([+-]?(?:[0-9]{1,9}(?:\.[0-9]*)?|\.[0-9]+))\s*([a-z]*)")
 _SECONDS_PER = SECONDS_PER | {"": 1.0} | dict.fromkeys(["d", "day", "days"], DAY)
 
 
 def is_blank(injected: Moment, started: Moment, *, is_dose_blank: bool) -> bool:
     """Whether this is the midnight that consoles write if no time was entered.
 
-    In a header in UTC, local midnight is any whole quarter of an hour, and only the blank dose gives it away.
+    In a header in UTC, local midnight is any whole quarter of an hour, and only the blank dose gives it away. An
+    anonymiser may set the scan's time to midnight as well.
     """
-    is_midnight = injected.seconds % (_ZONE_STEP if is_dose_blank else DAY) == 0
-    return is_midnight and not -_LONGEST_USUAL_UPTAKE < injected.since(started) < HOUR
+    seconds = injected.since(started)
+    if injected.seconds == 0:
+        return started.seconds == 0 or not -_LONGEST_USUAL_UPTAKE < seconds < HOUR
+    return is_dose_blank and injected.seconds % _ZONE_STEP == 0 and -DAY < seconds <= -_LONGEST_USUAL_UPTAKE
 
 
 def with_possible_date(moment: Moment, started: Moment, half_life: float | None) -> Moment:
@@ -50,7 +53,7 @@ def contradiction(times: Mapping[str, float], started: Moment) -> str | None:
     for key, time in others:
         if abs(Moment(time).since(Moment(first))) > SAME_INJECTION:
             one, other = (clock_text(round(started.seconds + each)) for each in (first, time))
-            return f"the injection is at {one} by {first_key}, but at {other} by {key}"
+            return f"the injection is at {one} by {first_key} and at {other} by {key}"
     return None
 
 

@@ -49,7 +49,9 @@ INTERFILE = ImageReader(
     read_interfile,
     lambda _: "Interfile",
 )
-ECAT = ImageReader("an ECAT 7 image (.v)", is_ecat_7, read_ecat, lambda _: "ECAT 7", console_facts, Content.PET_IMAGE)
+ECAT = ImageReader(
+    "an ECAT 7 image (.v)", is_ecat_7, read_ecat, lambda _: "ECAT 7", console_facts, Content.PET_IMAGE, EcatOptions
+)
 ANALYZE = ImageReader(
     "an Analyze or NIfTI pair (.hdr and .img)",
     binary_header_of,

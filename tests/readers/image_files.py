@@ -29,6 +29,8 @@ _MAIN = {
     "calibrated": (148, "h", 1),
     "patient_id": (166, "16s", b"PID90210"),
     "patient_name": (182, "32s", b"Quixley, Zebedee"),
+    "sex": (214, "1s", b"U"),
+    "height": (220, "f", 0.0),
     "weight": (224, "f", 72.5),
     "orientation": (330, "h", 3),
     "n_frames": (354, "h", 3),

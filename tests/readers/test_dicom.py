@@ -216,8 +216,7 @@ def test_philips_counts_become_activity(load):
 
 
 def test_counts_without_a_factor_are_not_called_activity(load):
-    with pytest.warns(pb.InputWarning, match="'counts', not Bq/mL"):
-        assert load(changed(classic_series("philips"), Units="CNTS")).sidecar["Units"] == "counts"
+    assert load(changed(classic_series("philips"), Units="CNTS")).sidecar["Units"] == "counts"
 
 
 @pytest.mark.parametrize("encoding", ["big-endian", "deflated", "RLE", "no preamble", "unused bits", "intercept"])

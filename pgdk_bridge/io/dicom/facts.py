@@ -55,10 +55,12 @@ def series_facts(
         recon_method=_plain(header.text("ReconstructionMethod")) or None,
     ).resolve(
         subject,
-        dose=0 if tracer.if_readable("RadionuclideTotalDose") == 0 else None,
         started=timing.zero,
         injected=timing.zero and with_possible_dates(_injections(tracer), timing.zero, known),
     )
+    if timing.is_multi_bed and len(arrangement.frames) == 1 and known.injection_time == 0:
+        doubt = "the header puts the injection at the very start of the one whole-body pass, as for a form left empty"
+        known = known.doubting_injection(subject, doubt)
     return _with_decay(subject, header, arrangement, timing, known)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.acquisition import Acquisition
 from ...core.errors import InputError, warn
-from ...core.units import COUNT_UNITS
+from ...core.units import suv_type
 from ..image import DynamicImage, with_injection_checked
 from ..images.scanner_images import console_image, stated
 from .arranging import Arrangement, arrange
@@ -57,10 +57,11 @@ def check_series(subject: object, series: Series) -> CheckedSeries:
 def _bed_decay_factors(known: Acquisition) -> np.ndarray:
     """The factors that correct each slice to time zero. Without them, slices of different beds cannot be compared."""
     by_slice = known.slice_frames()
-    if known.is_decay_corrected is None or by_slice is None or known.likely_half_life is None:
-        lacking = "whether it is corrected for decay"
-        if known.is_decay_corrected is False:
-            lacking = f"the {'half-life' if by_slice else 'times'} by which to correct it for decay"
+    # The program that made an SUV may or may not have allowed for each bed's decay.
+    is_unclear = known.is_decay_corrected is None or suv_type(known.unit or "")
+    if is_unclear or by_slice is None or known.likely_half_life is None:
+        needed = f"the {'half-life' if by_slice else 'times'} by which to correct it for decay"
+        lacking = "that it is corrected for decay" if is_unclear else needed
         raise InputError(
             f"this is a multi-bed (whole-body) series that does not state {lacking}, so its slices cannot be "
             "compared; export it with decay correction"
@@ -129,11 +130,8 @@ def _arranged(subject: object, series: Series) -> Arrangement:
 def _report_doubts(subject: object, timing: SeriesTiming, known: Acquisition) -> None:
     if timing.problem:
         warn(f"{subject}: {timing.problem}. The image is read without timing")
-    unit = known.unit
-    if unit is None:
+    if known.unit is None:
         warn(f"{subject}: the series states no unit")
-    elif unit in COUNT_UNITS and timing.frames and np.ptp(timing.frames.duration) > 0:
-        warn(f"{subject}: the unit is {unit!r}, not Bq/mL, so the values may grow with the length of a frame")
 
 
 def _values(arrangement: Arrangement, factors: np.ndarray) -> np.ndarray:

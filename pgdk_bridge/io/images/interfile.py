@@ -190,7 +190,7 @@ def _values(header: InterfileHeader, shape: tuple[int, int, int, int]) -> np.nda
         offsets = offsets[: offsets.index(size - frame_bytes) + 1]
         warn(
             f"{header.path}: the header states {shape[3]} frames, but {path.name} holds {len(offsets)}, "
-            "which are read as the first of them"
+            "so it is read with the first of the stated times"
         )
     needed = max(offsets) + frame_bytes
     if needed > size:
@@ -270,7 +270,8 @@ def acquisition_of(header: InterfileHeader, frames: Frames | None = None) -> Acq
         known = Acquisition(is_decay_corrected=False)
     elif correction == "reftime" and started and corrected_to:
         known = Acquisition(is_decay_corrected=True, decay_time=corrected_to.since(started))
-    elif header.word("decay corrected") in ("y", "yes"):  # "N" is what converters write when they do not know
+    elif header.word("decay corrected") in ("y", "yes") or "decay" in header.word("applied corrections"):
+        # "N" is what converters write when they do not know.
         known = Acquisition(is_decay_corrected=True)
     has_unit = header.if_readable("quantification units") is None
     return replace(known, frames=frames).resolve(

@@ -15,7 +15,6 @@ from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.units import unit_name
 from ..image import DynamicImage, is_nifti, with_facts
-from ..sidecars.inheritance import sidecar_paths
 from ..sidecars.sidecar_timing import PER_FRAME_KEYS
 from .runs import Images, joined_history, on_one_clock, timed_by_clock, with_one_decay_time
 
@@ -43,13 +42,6 @@ def read_series(
     joined = _joined(with_one_decay_time(ordered, half_life=half_life))
     first = next(iter(ordered.values()))
     return replace(joined, space=first.space, forms=first.forms)
-
-
-def input_files(paths: Sequence[Path]) -> list[Path]:
-    """The files that reading these images or folders may open, with their sidecars, so that no output replaces one."""
-    files = [path for path in paths if not path.is_dir()]
-    files += [file for path in paths if path.is_dir() for file in path.iterdir() if is_nifti(file)]
-    return [*files, *(sidecar for file in files for sidecar in sidecar_paths(file))]
 
 
 def files_among(values: Iterable[object]) -> list[Path]:
