@@ -12,10 +12,11 @@ from ..core.files import about
 from ..core.frames import Frames
 from ..io.image import DynamicImage
 from ..io.images.clipping import find_clipping
-from ..io.images.regions import names_path, read_atlas, read_image_mask
+from ..io.images.regions import read_atlas, read_image_mask
 from ..io.sidecars.converters import in_bids_words
 from ..io.sidecars.given_timing import with_timing
 from ..io.sidecars.inheritance import read_sidecar, sidecar_path
+from ..io.tables.label_names import names_path
 from ..io.tables.timing import is_json_timing, json_timing, read_timing
 from ..readers.contract import Content
 from ..readers.loading import is_nifti_folder, is_readable, load_image

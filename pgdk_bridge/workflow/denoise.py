@@ -72,7 +72,7 @@ def denoise(
         source, grid = _as_volumes(image, values, grid_for(image, voxel_size, values.shape[:-1]))
         _check_options(options, values.shape[-1], grid)
         asked_for = denoising_recipe(source.data.shape[:3], grid, source.frames, options)
-        recipe = with_inputs_read(asked_for, values.shape[-1])
+        recipe = with_inputs_read(asked_for, values.shape[-1], image=source)
         if clipping := find_clipping(source):
             warn(clipping.finding)
         noisy, unusable = usable_frames(source.data)

@@ -33,7 +33,12 @@ class PlacedGuide(NamedTuple):
 
 
 def read_guide(
-    guide: Any, transform: Any, shape: Shape, grid: Grid | None, load_options: Mapping[str, Any] | None = None
+    guide: Any,
+    transform: Any,
+    shape: Shape,
+    grid: Grid | None,
+    load_options: Mapping[str, Any] | None = None,
+    pet: DynamicImage | None = None,
 ) -> PlacedGuide | None:
     """Read the options `guide` and `guide_transform`. Returns None if there is no guide.
 
@@ -47,14 +52,17 @@ def read_guide(
         Of the PET image. Without a grid, the guide must have that shape and stays where it is.
     load_options
         Those that the PET was read with. What is assumed of its files also holds for a CT in the same format.
+    pet
+        The PET image, unless that is raw data.
     """
     if guide is None:
         if transform is not None:
             raise InputError("guide_transform moves the guide, but there is none; give --guide")
         return None
-    with about("guide_transform"):
-        matrix = None if transform is None else read_transform(transform)
     image = _as_image(guide, load_options or {})
+    with about("guide_transform"):
+        moved = image if isinstance(image, DynamicImage) else None
+        matrix = None if transform is None else read_transform(transform, moved, pet or grid)
     with about(guide if isinstance(guide, str | PathLike) else "guide"):
         values = _on_grid(image, matrix, shape, grid)
     if _has_place(image, shape):

@@ -8,7 +8,8 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..core.frames import Frames
-from ..core.grid import Grid, middle_of
+from ..core.grid import Grid
+from ..io.image import DynamicImage
 from ..io.images.regions import read_mask
 from ..io.tables.poses import read_poses
 from ..kernels.kernel import Kernel
@@ -22,17 +23,24 @@ NO_CORRECTION = "none"
 MOTION_WORDS = (AUTO, ESTIMATE, NO_CORRECTION)
 
 
-def with_inputs_read(recipe: Recipe, n_frames: int, load_options: Mapping[str, Any] | None = None) -> Recipe:
-    """The recipe with those options read, checked, and on the image's grid. `load_options` are the PET's."""
+def with_inputs_read(
+    recipe: Recipe, n_frames: int, load_options: Mapping[str, Any] | None = None, image: DynamicImage | None = None
+) -> Recipe:
+    """The recipe with those options read, checked, and on the image's grid. `load_options` are the PET's.
+
+    `image` is the PET unless that is raw data. Other programs' transforms may depend on it.
+    """
     settings, conditions = recipe.settings, recipe.conditions
     if recipe.mask is not None:
         recipe = recipe.replacing(mask=mask_from(recipe.mask, conditions))
     if recipe.given_kernel is not None:
         kernel = _kernel_from(recipe.given_kernel)
         recipe = recipe.replacing(kernel=kernel, method=method_that_built(kernel))
-    motion = _motion_from(settings.motion, settings.motion_reference, conditions.grid, n_frames, conditions.frames)
+    motion = _motion_from(
+        settings.motion, settings.motion_reference, conditions.grid, n_frames, conditions.frames, image
+    )
     recipe = recipe.replacing(motion=motion)
-    placed = read_guide(recipe.guide, recipe.guide_transform, conditions.shape, conditions.grid, load_options)
+    placed = read_guide(recipe.guide, recipe.guide_transform, conditions.shape, conditions.grid, load_options, image)
     if placed is None:
         return recipe
     return replace(recipe.replacing(guide=placed.values, guide_transform=placed.transform), guide_grid=placed.own_grid)
@@ -55,7 +63,14 @@ def _kernel_from(kernel: Any) -> Kernel:
     return kernel
 
 
-def _motion_from(given: Any, reference: int | None, grid: Grid | None, n_frames: int, frames: Frames | None) -> Any:
+def _motion_from(
+    given: Any,
+    reference: int | None,
+    grid: Grid | None,
+    n_frames: int,
+    frames: Frames | None,
+    image: DynamicImage | None,
+) -> Any:
     """None for no correction, "auto", "estimate", or the poses (n_frames, 4, 4), checked against the image."""
     asked = given = AUTO if given is None else given
     if isinstance(given, str) and given in MOTION_WORDS:
@@ -63,6 +78,6 @@ def _motion_from(given: Any, reference: int | None, grid: Grid | None, n_frames:
     elif isinstance(given, str) and given.isalpha() and not Path(given).exists():
         raise InputError(f"motion is {given[:80]!r}, but it must be {', '.join(map(repr, MOTION_WORDS))} or a file")
     elif grid is not None:
-        asked = read_poses(given, n_frames, frames, middle_of(grid))
+        asked = read_poses(given, n_frames, frames, grid, image)
     check_motion(asked, reference, grid, n_frames)
     return asked

@@ -5,6 +5,7 @@ from moving_head import pose
 import pgdk_bridge as pb
 from pgdk_bridge.io.tables.poses import read_poses, write_poses
 
+GRID = pb.Grid((9, 9, 9), 4)
 FRAMES = pb.Frames.parse("3x60")
 TRUE = np.array([np.eye(4), pose((1.5, -2, 3), (4, -5, 6)), pose((0, 10, 0), (0, 0, 90))])
 NUMBERS = "0 0 0 0 0 0\n1.5 -2 3 4 -5 6\n0 10 0 0 0 90\n"
@@ -16,7 +17,7 @@ def lines(rows, separator=" "):
 
 def read(tmp_path, text, frames=FRAMES):
     (tmp_path / "poses.txt").write_text(text, "utf-8")
-    return read_poses(tmp_path / "poses.txt", 3 if frames is None else len(frames), frames, np.zeros(3))
+    return read_poses(tmp_path / "poses.txt", 3 if frames is None else len(frames), frames, GRID)
 
 
 FORMS = {
@@ -56,7 +57,7 @@ def test_three_decimals_between_semicolons_are_no_thousands(tmp_path):
 def test_arrays_and_their_files(tmp_path):
     np.save(tmp_path / "poses.npy", TRUE)
     for given in (TRUE, list(TRUE), tmp_path / "poses.npy", np.array(NUMBERS.split(), float).reshape(3, 6)):
-        np.testing.assert_allclose(read_poses(given, 3, None, np.zeros(3)), TRUE, atol=1e-9)
+        np.testing.assert_allclose(read_poses(given, 3, None, GRID), TRUE, atol=1e-9)
 
 
 def test_the_written_table_is_read_back_also_for_other_frames(tmp_path):
@@ -78,10 +79,21 @@ def test_a_trackers_log_is_averaged_over_each_frame(tmp_path):
         read(tmp_path, log, None)
 
 
+def test_an_hour_at_60_hz_with_an_empty_cell(tmp_path):
+    rows = [f"{sample / 60:.4f},0.125,0,{sample / 21600:.5f},0,0,0" for sample in range(216_000)]
+    rows[1000] = "16.6667,,0,90,0,0,0"
+    with pytest.warns(pb.InputWarning, match="1 of 216000 samples lack a value, the first in line 1002"):
+        found = read(tmp_path, "\n".join(["time,tx,ty,tz,rx,ry,rz", *rows]), pb.Frames.parse("5x720"))
+    np.testing.assert_allclose(found, [pose((0.125, 0, z)) for z in (1, 3, 5, 7, 9)], atol=1e-4)
+
+
 FAULTS = {
     "2 pose.* for 3 frame": "0 0 0 0 0 0\n1 0 0 0 0 0\n",
     "no column rz": "tx ty tz rx ry\n0 0 0 0 0\n",
-    "rot_x needs its unit": "trans_x trans_y trans_z rot_x rot_y rot_z\n" + NUMBERS,
+    "rotx needs its unit": "tx ty tz rotx roty rotz\n" + NUMBERS,
+    "writes radians": "trans_x trans_y trans_z rot_x rot_y rot_z\n" + NUMBERS,
+    "Name the file rp_": "0 0 0 0 0 0\n5 0 0 0 0 0.1\n5 0 0 0 0 0.1\n",
+    "if it is FSL's": "0 0 0 0 0 0\n0 0 0.1 5 0 0\n0 0 0.1 5 0 0\n",
     "poses need the columns": "pitch roll yaw a b c\n" + NUMBERS,
     "unit of tx must be": "tx[in] ty tz rx ry rz\n" + NUMBERS,
     "pose 0: the matrix scales": lines((TRUE @ np.diag([2, 2, 2, 1])).reshape(3, 16)),

@@ -4,6 +4,7 @@ from itertools import product
 
 import nibabel as nib
 import numpy as np
+import pydicom
 import pytest
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
@@ -92,3 +93,35 @@ def test_refusals(tmp_path, affine, space, message):
         read_mask(path, SHAPE, AFFINE)
     with pytest.raises(pb.InputError, match=message):
         read_atlas(path, IMAGE)
+
+
+@pytest.mark.parametrize("table", ["gtmseg.ctab", "home/FreeSurferColorLUT.txt"])
+def test_freesurfers_atlas_with_its_colour_table(tmp_path, monkeypatch, table):
+    lia = from_matvec(np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]]), [18, -17, 16])
+    nib.save(nib.MGHImage(ball((32, 32, 32), lia).astype(np.int32), lia), tmp_path / "gtmseg.mgz")
+    (tmp_path / "home").mkdir()
+    (tmp_path / table).write_text("#No. Label Name: R G B A\n\n 10  Left-Thalamus   0 118 14 0  2\n11 Other 1 2 3 0\n")
+    monkeypatch.setenv("FREESURFER_HOME", str(tmp_path / "home"))
+    with pytest.warns(pb.InputWarning, match="resampled"):
+        labels, names = read_atlas(tmp_path / "gtmseg.mgz", IMAGE)
+    assert names == {10: "Left-Thalamus", 30: "30"}
+    assert (labels[distances(SHAPE, AFFINE) < 4] == 10).all()
+    assert not labels[distances(SHAPE, AFFINE) > 11].any()
+
+
+def test_freesurfers_names_are_only_for_its_own_atlases(tmp_path):
+    (tmp_path / "FreeSurferColorLUT.txt").write_text("10 Left-Thalamus 0 118 14 0\n")
+    nib.save(nib.MGHImage(ball(SHAPE, AFFINE), AFFINE), tmp_path / "mine.mgz")
+    assert read_atlas(tmp_path / "mine.mgz", IMAGE)[1] == {10: "10", 30: "30"}
+    (tmp_path / "mine.mgz").write_bytes((tmp_path / "mine.mgz").read_bytes()[:150])
+    with pytest.raises(pb.InputError, match="cut short"):
+        read_atlas(tmp_path / "mine.mgz", IMAGE)
+
+
+@pytest.mark.parametrize(("modality", "message"), [("RTSTRUCT", "structure set.*plastimatch"), ("SEG", "dcmqi")])
+def test_dicom_regions_are_named_with_the_way_in(tmp_path, modality, message):
+    regions = pydicom.Dataset()
+    regions.update({"Modality": modality, "SOPClassUID": pydicom.uid.RTStructureSetStorage, "SOPInstanceUID": "1.2"})
+    regions.save_as(tmp_path / "RS.dcm", implicit_vr=True, enforce_file_format=True)
+    with pytest.raises(pb.InputError, match=message):
+        read_mask(tmp_path / "RS.dcm", SHAPE, AFFINE)

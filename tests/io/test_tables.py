@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import pgdk_bridge as pb
 from pgdk_bridge.fitting.tables.blood import Quantity, read_recording
 from pgdk_bridge.fitting.tables.curves import read_curves, unit_factor
-from pgdk_bridge.io.images.regions import read_label_names
 from pgdk_bridge.io.tables.dead_time import read_dead_time
+from pgdk_bridge.io.tables.label_names import read_label_names
 from pgdk_bridge.io.tables.table import parse_table
 from pgdk_bridge.io.tables.time_columns import time_columns
 from pgdk_bridge.io.tables.timing import read_timing
@@ -403,3 +403,32 @@ def test_dead_time_factors_have_no_thousands_but_times_may(saved, mark):
     assert (curve.times.tolist(), curve.factors.tolist()) == ([0, 60, 60, 1800], [1.125, 1.125, 1.085, 1.085])
     with pytest.raises(pb.InputError, match="may be 1800 or"):
         read_dead_time(saved(text.replace("1800", f"1{mark}800")))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "30\n90\n150\n330\n630\n",
+        "mid [min]\n0.5\n1.5\n2.5\n5.5\n10.5\n",
+        "duration[s]\n60\n60\n60\n300\n300\n",
+        "end (min)\n1\n2\n3\n8\n13\n",
+    ],
+)
+def test_timing_as_one_column(saved, text):
+    frames = read_timing(saved(text), assume_seconds=False)
+    assert [frames.start.tolist(), frames.end.tolist()] == [[0, 60, 120, 180, 480], [60, 120, 180, 480, 780]]
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        ("0 60 120 180 480", "these are not"),
+        ("60 120 180 480 780", "these are not"),
+        ("630 690 750 930 1230", "these are not"),
+        ("60 60 60 300 300", "these are not"),
+        ("0.5 1.5 2.5 5.5 10.5", "no unit of time"),
+    ],
+)
+def test_one_column_that_is_not_petsurfers(saved, times, message):
+    with pytest.raises(pb.InputError, match=message):
+        read_timing(saved(times.replace(" ", "\n")), assume_seconds=False)

@@ -1,5 +1,6 @@
-"""Masks and atlases, brought onto the grid of an image."""
+"""Masks and atlases, as NIfTI or FreeSurfer's .mgz, brought onto the grid of an image."""
 
+import zlib
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -7,22 +8,30 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+import pydicom
 from nibabel import orientations
 from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.freesurfer.mghformat import MGHError
+from nibabel.openers import ImageOpener
+from nibabel.spatialimages import HeaderDataError
 
 from ...core.checks import Shape, same_grid
 from ...core.errors import InputError, warn
-from ...core.files import PathName, about
+from ...core.files import PathName, about, existing_file
 from ...corrections.resampling import resampled_labels
-from ..image import DynamicImage, read_volume
-from ..sidecars.inheritance import sidecar_path
-from ..tables.table import read_table, simplified
+from ..dicom.finding import is_dicom_file
+from ..image import DynamicImage, check_size, read_volume
+from ..tables.label_names import names_path, read_label_names
 
 _POSITION_TOLERANCE = 0.05  # voxels
 _LARGEST_EXACT_FLOAT32 = 2**24
 _LARGEST_LABEL = 2**53
 _SCANNER_SPACE = 1
 _TEMPLATE_SPACES = {3: "Talairach", 4: "MNI", 5: "a template's"}
+_DICOM_REGIONS = {
+    "RTSTRUCT": ("RT structure set (RTSTRUCT), which holds contours", "3D Slicer, plastimatch or dcmrtstruct2nii"),
+    "SEG": ("segmentation (SEG)", "3D Slicer or dcmqi's segimage2itkimage"),
+}
 _MAX_LABELS_IN_MESSAGE = 8
 _MAX_SAMPLED_VOXELS = 100_000
 
@@ -42,7 +51,7 @@ class _Volume:
 
 
 def read_mask(path: PathName, shape: Shape, affine: np.ndarray | None) -> np.ndarray:
-    """True where a NIfTI volume holds neither 0 nor NaN, for an image of this spatial `shape` and `affine` in mm.
+    """True where a volume holds neither 0 nor NaN, for an image of this spatial `shape` and `affine` in mm.
 
     On another grid it is resampled, with a warning. If the image or the mask has no affine, only the shapes must agree.
     """
@@ -68,7 +77,7 @@ def read_image_mask(path: PathName, image: DynamicImage, *, is_one_region: bool 
 def read_atlas(path: PathName, image: DynamicImage) -> tuple[np.ndarray, dict[int, str]]:
     """The label (x, y, z) of each of the image's voxels, 0 outside the atlas, and the name of each label that occurs.
 
-    On another grid the NIfTI volume is resampled, with a warning. A label's name is its number, unless a table beside
+    On another grid the volume is resampled, with a warning. A label's name is its number, unless a table beside
     the atlas names it.
     """
     volume = _read(path)
@@ -99,15 +108,42 @@ def read_atlas(path: PathName, image: DynamicImage) -> tuple[np.ndarray, dict[in
 
 def _read(path: PathName) -> _Volume:
     """One volume, with large labels exact. NaN counts as 0."""
-    data, affine = read_volume(path, exact=True)
+    path = existing_file(path)
+    _refuse_dicom(path)
+    is_mgh = path.suffix.lower() in (".mgz", ".mgh")
+    data, affine = _read_mgh(path) if is_mgh else read_volume(path, exact=True)
     if data.shape[3] != 1:
         raise InputError(f"{path}: a mask or an atlas must be one volume, found {data.shape[3]} frames")
     values = np.nan_to_num(data[..., 0], posinf=0, neginf=0)
     if not values.any():
         raise InputError(f"{path}: the region is empty: every voxel is 0")
+    if is_mgh:
+        return _Volume(values, affine, _SCANNER_SPACE)
     nifti: Any = nib.load(path)
     space = int(nifti.header.get("sform_code", 0)) or int(nifti.header.get("qform_code", 0))
     return _Volume(values, affine, space)
+
+
+def _read_mgh(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """FreeSurfer's volume, of shape (x, y, z, frames), and its affine to the scanner's RAS in mm."""
+    with about(path):
+        try:
+            with ImageOpener(path) as file:  # nib.load leaves this format's file open
+                mgh = nib.MGHImage.from_stream(file.fobj)
+                check_size([int(length) for length in mgh.shape])
+                values = np.asanyarray(mgh.dataobj)
+        except InputError:
+            raise
+        except (MGHError, HeaderDataError, OSError, EOFError, ValueError, KeyError, TypeError, zlib.error):
+            raise InputError("not a FreeSurfer volume, or cut short") from None
+    return values.astype(values.dtype.newbyteorder("=")).reshape((*values.shape, 1)[:4]), mgh.affine
+
+
+def _refuse_dicom(path: Path) -> None:
+    if is_dicom_file(path):
+        modality = pydicom.dcmread(path, force=True, specific_tags=["Modality"]).get("Modality")
+        kind, tool = _DICOM_REGIONS.get(modality, ("image", "`pgdk convert` or dcm2niix"))
+        raise InputError(f"{path}: this is a DICOM {kind}, but regions must be NIfTI or .mgz; convert it with {tool}")
 
 
 def _on_grid(path: PathName, volume: _Volume, shape: Shape, affine: np.ndarray, space: int = 0) -> np.ndarray:
@@ -172,21 +208,3 @@ def _share_outside(values: np.ndarray, to_image: np.ndarray, shape: Shape) -> fl
 def _grid_text(shape: Shape, affine: np.ndarray) -> str:
     sizes = " x ".join(f"{size:.3g}" for size in voxel_sizes(affine))
     return f"{' x '.join(map(str, shape))} voxels of {sizes} mm"
-
-
-def names_path(atlas: PathName) -> Path:
-    """The table that names an atlas's labels: atlas.tsv for atlas.nii.gz."""
-    return sidecar_path(atlas).with_suffix(".tsv")
-
-
-def read_label_names(path: Path) -> dict[int, str]:
-    """The name of each label, from the columns index and name of a table such as BIDS's dseg.tsv."""
-    table = read_table(path, required=("index", "name"))
-    index, name = map([simplified(title) for title in table.titles].index, ("index", "name"))
-    names: dict[int, str] = {}
-    for label, row in zip(table.column(index), table.rows, strict=True):
-        if not label.is_integer():
-            raise InputError(f"{path}: line {row.line}: an index must be a whole number, found {row.cells[index]!r}")
-        if row.cells[name] and names.setdefault(int(label), row.cells[name]) != row.cells[name]:
-            raise InputError(f"{path}: line {row.line}: duplicate index {int(label)} with another name; keep one")
-    return names

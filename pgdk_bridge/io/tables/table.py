@@ -199,8 +199,13 @@ def _lines_and_comments(text: str) -> tuple[_Lines, _Lines]:
 
 
 def _split(line: str, separator: str) -> list[str]:
-    if '"' not in line and len(words := line.split()) == 1 and words[0] == line:
-        return line.split(separator)
+    if not ('"' in line or "[" in line or "(" in line):  # rows of numbers, of which a log has many
+        words = line.split()
+        if separator == " ":
+            return words
+        if words == [line]:
+            return line.split(separator)
+        return [" ".join(cell.split()) for cell in line.split(separator)]
     if separator == " ":
         line = " ".join(line.split())
         line = re.sub(r" (?=[\[(])", "\u00a0", line)  # a unit stays with its title

@@ -21,7 +21,7 @@ _UNITS_OF_ACTIVITY = ("Bq/mL", "kBq/mL", "MBq/mL")
 def mu_map_of(path: Path, image: DynamicImage, transform: Any, assume: CommonAssumptions, field_of_view: Grid) -> MuMap:
     """The mu map from the `image` at `path`, moved by `transform`. It must lie in the field of view, in NIfTI mm."""
     with about("attenuation_transform"):
-        move = np.eye(4) if transform is None else read_transform(transform)
+        move = np.eye(4) if transform is None else read_transform(transform, image)
     with about(path):
         if image.data.shape[-1] != 1:
             raise InputError(f"a CT or mu map has one frame, found {image.data.shape[-1]}")
