@@ -234,6 +234,8 @@ def _stated(known: Acquisition, name: str, what: str, remedy: str) -> Any:
 
 def _decay_to_injection(known: Acquisition, given_decay_time: float | None) -> float:
     """The factor that corrects the curves to the time of the injection, at which the dose is stated."""
+    if known.frames is None and not known.is_decay_corrected:
+        raise InputError("SUV needs the frame's timing, unless the image is corrected for decay; give --frames")
     if given_decay_time is not None:
         if known.decay_time not in (None, 0, given_decay_time):
             warn(f"decay is corrected to {known.decay_time:g} s from the injection, but --decay-time overrules that")
@@ -247,7 +249,7 @@ def _decay_to_injection(known: Acquisition, given_decay_time: float | None) -> f
     offset = _stated(
         known, "decay_time", "the time to which decay is corrected", "--decay-time, in seconds from the injection"
     )
-    if offset and known.half_life is None:
+    if offset and known.likely_half_life is None:
         raise InputError(
             f"the curves are corrected for decay to {offset:g} s from the injection, and the dose to 0 s; "
             "give --half-life in seconds to match them"
