@@ -45,6 +45,8 @@ def reader_for(path: Path) -> Reader:
     reader = find_reader(path)
     if reader is READERS["inveon"] and is_ecat_6(path):  # both are named .img
         refuse_known_format(path)
+    if reader is READERS["petsird"] and path.suffix.lower() == ".petsird":  # its other forms have that name too
+        refuse_known_format(path)
     if reader is None:
         refuse_known_format(path)
         existing_file(path)

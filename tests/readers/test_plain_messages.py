@@ -15,9 +15,10 @@ HDF5 = b"\x89HDF\r\n\x1a\n" + bytes(700)
     [
         ("scan.petsird.h5", HDF5, "PETSIRD in its HDF5 form"),
         ("scan.h5", HDF5 + bytes(3000) + b"PETSIRD\0", "binary form"),
+        ("scan.petsird", HDF5, "PETSIRD in its HDF5 form"),
         ("scan.h5", HDF5, "MINC 2 or GE"),
     ],
-    ids=["by name", "by content", "other"],
+    ids=["by name", "by content", "by suffix", "other"],
 )
 def test_petsird_in_hdf5_is_told_from_other_hdf5(pgdk, tmp_path, name, content, words):
     (tmp_path / name).write_bytes(content)
