@@ -91,11 +91,10 @@ def test_a_released_run_is_repeated_with_its_settings_by_todays_method(releases,
         (warning,) = (text for text in now["record"]["warnings"] if "release" in text)
         assert f"release {release.name}, and this is {pb.__version__}" in warning and warning in done.err
 
-        stated = then.keys() - {"format_version", "input", "provider", "versions", "record", "adapt"}
+        stated = then.keys() - {"format_version", "input", "provider", "versions", "record", "adapt", "files"}
+        assert set(then.get("files", ())) <= set(now["files"])
         assert {name: now[name] for name in stated} == {name: then[name] for name in stated}
-        today = pb.reconstruct(
-            pb.load(release / "scan.npz"), **{key: then[key] for key in stated - {"sha256", "files"}}
-        )
+        today = pb.reconstruct(pb.load(release / "scan.npz"), **{key: then[key] for key in stated - {"sha256"}})
         assert_array_equal(pb.load(again / "pet.nii.gz").data, today.image)
         assert today.settings["temporal"]
         assert relative_error(today.osem, pb.load(first / "osem.nii.gz").data) < 0.02

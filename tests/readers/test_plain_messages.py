@@ -1,7 +1,10 @@
 """Ordinary requests work, and a refusal names what the file is and the way in."""
 
+from datetime import timedelta
+
 import numpy as np
 import pytest
+from dicom_files import BEGIN, Truth, classic_series, save
 from image_files import write_ecat, write_interfile
 from small_scans import write_archive
 
@@ -23,6 +26,17 @@ HDF5 = b"\x89HDF\r\n\x1a\n" + bytes(700)
 def test_petsird_in_hdf5_is_told_from_other_hdf5(pgdk, tmp_path, name, content, words):
     (tmp_path / name).write_bytes(content)
     assert words in pgdk("info", tmp_path / name).err
+
+
+def test_the_way_in_that_is_named_for_passes_works(pgdk, tmp_path):
+    for number in (3, 4):
+        truth = Truth(duration=(60,), begin=BEGIN + timedelta(seconds=100 * (number - 3)))
+        save(tmp_path / f"passes/{number}", classic_series(truth=truth, series_number=number))
+    command = "convert", tmp_path / "passes", "-o", tmp_path / "pet.nii"
+    assert "passes of one scan do, so join them with --series 3,4" in pgdk(*command).err
+    done = pgdk(*command, "--series", "3,4")
+    assert done.code == 0 and "Left out" not in done.err
+    assert pb.load(tmp_path / "pet.nii").frames.start.tolist() == [0, 100]
 
 
 @pytest.mark.parametrize(("name", "write"), [("two.v", write_ecat), ("pet.hv", write_interfile)])

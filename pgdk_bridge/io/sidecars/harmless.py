@@ -30,6 +30,7 @@ _TERMS = (
 _NUMBERS = (
     *PER_FRAME_KEYS,
     *("RadionuclideTotalDose", "RadionuclidePositronFraction", "SliceThickness", "SpacingBetweenSlices", "KVP"),
+    *("ReconMatrixSize", "ImageVoxelSize"),
 )
 _TIMES_OF_DAY = ("AcquisitionTime", "SeriesTime", "RadiopharmaceuticalStartTime")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d?(:\d\d?(\.\d*)?)?|\d{5,6}(\.\d*)?")
