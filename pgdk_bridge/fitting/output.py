@@ -109,7 +109,7 @@ def _curve_columns(fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
 def _curves_sidecar(fit: Fit) -> dict[str, Any]:
     """The curves are rates and corrected for decay, which whoever reads them again must not do twice."""
     known = fit.problem.acquisition.shifted(fit.data.injection_time)
-    return with_names_only(replace(known, slice_delays=None, slice_durations=None).to_bids())
+    return harmless_part(replace(known, slice_delays=None, slice_durations=None).to_bids())
 
 
 def _picture(outcome: FitOutcome, volumes: dict[str, np.ndarray]) -> Figure:

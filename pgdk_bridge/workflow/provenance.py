@@ -14,17 +14,19 @@ from ..io.outputs import has_sidecars
 from ..io.sidecars.inheritance import sidecar_path, sidecar_paths
 from ..kernels.mask import MASK_RULES
 from ..readers.loading import is_nifti_folder
-from .study_file import looks_like_a_file, study_option_sets
+from .study_file import is_folder_of_poses, looks_like_a_file, study_option_sets
 
 
 def named_files(options: Mapping[str, Any]) -> dict[str, Path]:
-    """The existing files and DICOM folders that `options` name, by option. The key "input" stands for the raw data."""
+    """The existing files and folders that `options` name, by option. The key "input" stands for the raw data."""
     fields = [item for option_set in study_option_sets() for item in option_set.model_fields.items()]
     take_files = {"input"} | {name for name, field in fields if "Path" in str(field.annotation)}
     files = {}
     for name, value in options.items():
         is_text_of_a_name = isinstance(value, str) and value not in MASK_RULES and looks_like_a_file(value)
         if name in take_files and (isinstance(value, PathLike) or is_text_of_a_name) and _is_file(Path(value)):
+            files[name] = Path(value)
+        if is_folder_of_poses(name, value):
             files[name] = Path(value)
     return files
 
@@ -86,6 +88,9 @@ def _is_file(path: Path) -> bool:
 
 
 def _sha256(path: Path) -> str:
+    if path.is_dir() and not is_dicom_folder(path):  # poses, whose order is that of their names
+        hashes = [_sha256(file) for file in sorted(path.iterdir()) if file.is_file() and file.name[0] != "."]
+        return hashlib.sha256("".join(hashes).encode()).hexdigest()
     if path.is_dir():  # the names of DICOM files mean nothing, and change with each export
         hashes = sorted(map(_sha256, filter(is_dicom_file, files_in(path, with_subfolders=True))))
         return hashlib.sha256("".join(hashes).encode()).hexdigest()

@@ -100,7 +100,8 @@ def _read_options(content: dict[str, Any], raw_data: Path, folder: Path) -> dict
         for name, field in option_set.model_fields.items():
             if name not in options and content.get(name) is not None:
                 value = _as_meant(name, content[name])
-                own[name] = _beside(folder, value) if _names_a_file(field, value, folder) else value
+                is_path = _names_a_file(field, value, folder) or is_folder_of_poses(name, value, folder)
+                own[name] = _beside(folder, value) if is_path else value
         option_set.parse(own)
         options |= own
     return options
@@ -131,6 +132,15 @@ def _names_a_file(field: FieldInfo, value: Any, folder: Path) -> bool:
         return field.annotation == Path | None  # otherwise facts, such as TracerName=C11.raclopride
     takes_only_files = field.annotation == Path | None
     return takes_only_files or looks_like_a_file(value, folder)
+
+
+def is_folder_of_poses(option: str, value: Any, folder: Path = Path()) -> bool:
+    """Whether this is the option `motion`, and names a folder in `folder`, as one with a matrix for each frame."""
+    if option != "motion" or not isinstance(value, str | Path) or not os.path.isdir(folder / value):  # noqa: PTH112
+        return False
+    from .inputs import MOTION_WORDS  # slow to import
+
+    return value not in MOTION_WORDS
 
 
 def looks_like_a_file(text: str, folder: Path = Path()) -> bool:

@@ -1,10 +1,8 @@
 """Ordinary requests work, and a refusal names what the file is and the way in."""
 
-from datetime import timedelta
-
 import numpy as np
 import pytest
-from dicom_files import BEGIN, Truth, classic_series, save
+from dicom_files import Truth, classic_series, save
 from image_files import write_ecat, write_interfile
 from small_scans import write_archive
 
@@ -30,7 +28,7 @@ def test_petsird_in_hdf5_is_told_from_other_hdf5(pgdk, tmp_path, name, content, 
 
 def test_the_way_in_that_is_named_for_passes_works(pgdk, tmp_path):
     for number in (3, 4):
-        truth = Truth(duration=(60,), begin=BEGIN + timedelta(seconds=100 * (number - 3)))
+        truth = Truth(duration=(60,), first_start=100 * (number - 3))
         save(tmp_path / f"passes/{number}", classic_series(truth=truth, series_number=number))
     command = "convert", tmp_path / "passes", "-o", tmp_path / "pet.nii"
     assert "passes of one scan do, so join them with --series 3,4" in pgdk(*command).err

@@ -17,6 +17,8 @@ import pgdk_bridge as pb
 from pgdk_bridge.core.outputs import locked
 from pgdk_bridge.report import page
 from pgdk_bridge.simulate import scan as simulation
+from pgdk_bridge.workflow.provenance import input_hashes
+from pgdk_bridge.workflow.study_file import read_study
 
 OSEM = "--method", "osem", "--iterations", 1
 KERNEL = "--method", "kernel", "--iterations", 1
@@ -201,6 +203,17 @@ def test_a_repeat_names_the_input_that_has_changed(pgdk, scan, tmp_path):
     done = pgdk(*repeat, "--frames", other)
     (warning,) = record(tmp_path / "again")["record"]["warnings"]
     assert done.code == 0 and "scan.npz (input) has changed" in warning and warning in done.err
+
+
+def test_a_folder_of_poses_is_hashed_and_found_again_from_the_record(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("poses/MAT_0000", "auto/MAT_0000", "out/run.yaml"):
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).write_text("input: ../scan.npz\nmotion: ../poses\n")
+    before = input_hashes({"motion": "poses"})
+    (tmp_path / "poses/MAT_0000").write_text("other")
+    assert before["motion"] != input_hashes({"motion": "poses"})["motion"] and not input_hashes({"motion": "auto"})
+    assert read_study(tmp_path / "out/run.yaml").options["motion"].samefile("poses")
 
 
 def test_a_projection_just_below_zero_is_simulated_as_zero(monkeypatch):
