@@ -17,6 +17,7 @@ from ..io.tables.table import Table
 from .counts import holds_counts, is_counts
 from .options import FitSource
 from .passes import frames_of_rows
+from .region_mean import region_mean
 from .tables.curves import unit_factor
 
 _HALF_LIFE_HINT = "--half-life in seconds (F-18 6586.2, C-11 1223.4)"
@@ -177,12 +178,8 @@ class FitData:
         raise InputError(f"{flag}: {self.source.atlas} has no voxel with label {wanted!r}; it has {known}")
 
     def mean_curve(self, rows: np.ndarray) -> np.ndarray:
-        """The mean (n_frames,) of those `rows` that have a value in every frame that counts. NaN if there is none."""
-        curves = self.curves[rows]
-        complete = curves[np.isfinite(curves[:, self.is_used]).all(axis=1)]
-        if not len(complete):
-            return np.full(len(self.frames), np.nan)
-        return complete.mean(axis=0, dtype=np.float64)
+        """The `region_mean` of these rows, of shape (n_frames,)."""
+        return region_mean(self.curves[rows], self.frames, self.is_used)
 
     def n_incomplete(self, rows: np.ndarray) -> int:
         """How many of the `rows` lack a value in a frame that counts."""

@@ -59,12 +59,14 @@ class Faults:
         return found
 
     def remarks(self, regions: list[Roi]) -> list[str]:
-        """How many voxels the regions' curves leave out."""
+        """How many of the regions' voxels some frame did not see."""
         counts = [self.data.n_incomplete(region.rows) for region in regions]
         if self.data.image is None or not any(counts):
             return []
         names = _names([region for region, count in zip(regions, counts, strict=True) if count])
-        return [f"{sum(counts)} voxels lack a value in some frame, and are left out of the curves of {names}"]
+        return [
+            f"{sum(counts)} voxels of {names} lack a value in some frame; there they follow the rest of their region"
+        ]
 
     def _has_motion(self) -> bool:
         return any(check.startswith(_MOTION_CHECK) for check in self.data.acquisition.failed_checks)

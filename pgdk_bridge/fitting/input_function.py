@@ -107,15 +107,15 @@ def _from_region(name: str, flag: str, data: FitData) -> FitInput:
             f"choose another region, or give --skip-frames {frames}"
         )
     if n_incomplete and data.acquisition.motion_correction is None:  # realigning is known to leave some
-        warn(f"{flag}: {n_incomplete} of its {len(rows)} voxels have missing values and are left out")
-    left_out = f", without the {n_incomplete} that lack a value in some frame" if n_incomplete else ""
+        warn(f"{flag}: {n_incomplete} of its {len(rows)} voxels have missing values; the others stand in for them")
+    incomplete = f", of which {n_incomplete} lack a value in some frame" if n_incomplete else ""
     return FitInput(
         curve=ModelInput(times=data.frames.mid, values=data.mean_curve(rows), is_sampled=False),
         rows=rows,
         files=(Path(name),) if names_a_volume(name) else (),
         description=f"the column {name}"
         if data.image is None
-        else f"the mean of {len(rows) - n_incomplete} voxels in the region {name}{left_out}",
+        else f"the mean of {len(rows)} voxels in the region {name}{incomplete}",
     )
 
 

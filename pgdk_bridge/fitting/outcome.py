@@ -105,7 +105,7 @@ class FitOutcome:
             columns["voxels"] = [len(region.rows) for region in self.fit.regions]
             columns["voxels_flagged"] = [np.count_nonzero(flags[region.rows]) for region in self.fit.regions]
             columns[f"{main_map}_voxel_median"] = [_finite_median(values[region.rows]) for region in self.fit.regions]
-            columns["voxels_left_out"] = [self.fit.data.n_incomplete(region.rows) for region in self.fit.regions]
+            columns["voxels_incomplete"] = [self.fit.data.n_incomplete(region.rows) for region in self.fit.regions]
         return columns
 
     def flag_counts(self) -> dict[str, int]:
