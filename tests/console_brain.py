@@ -54,7 +54,7 @@ def console_image(tracer, counts, seed=0):
 
 
 def striatal_bp(image, model, folder, *, has_atlas=True, **options):
-    """BP from the region's curve, and the mean and the median of its voxels. Without the atlas, only masks are given."""
+    """BP from the region's curve, and the mean and the median of its voxels. Without the atlas, masks stand in."""
     folder = Path(folder)
     write_nifti(folder / "pet.nii", image)
     for name, volume in {"atlas": LABELS, "reference": LABELS == CEREBELLUM}.items():
