@@ -284,7 +284,8 @@ def _with_options(known: Acquisition, source: FitSource) -> Acquisition:
     known.check_readable("injection_time", "decay_time")
     is_corrected = known.is_decay_corrected if source.decay_corrected is None else source.decay_corrected
     if known.frames is None:  # one frame without timing, whose decay cannot be corrected
-        return replace(known, is_decay_corrected=is_corrected, unit=agreed_unit(known.unit, source.units, "--units"))
+        unit = agreed_unit(known.unit, source.units, "--units")
+        return replace(known, is_decay_corrected=is_corrected, half_life=source.half_life or known.half_life, unit=unit)
     if is_corrected is None:
         raise InputError(
             "nothing says whether it is corrected for decay; "

@@ -131,6 +131,12 @@ def _from_own_table(path: Path, column: str | None, kind: InputKind, data: FitDa
         own = Acquisition.from_bids(in_bids_words(path, read_sidecar(path), table.frames))
         unit = agreed_unit(table.unit or own.unit, data.source.blood_units, "--blood-units")
         known = replace(data.acquisition, unit=unit)
+        if (given := data.source.blood_decay_corrected) is not None:
+            if own.is_decay_corrected not in (None, given):
+                raise InputError(f"its sidecar says that it is{' not' * given} corrected for decay, against the flag")
+            own = replace(own, is_decay_corrected=given, decay_time=own.decay_time or 0.0)
+        if own.is_decay_corrected is False and known.half_life is None:
+            raise InputError("is not corrected for decay, and nothing states the half-life; give --half-life")
         if own.is_decay_corrected is not None:
             time = data.decay_time if own.decay_time is None else own.decay_time
             known = replace(known, is_decay_corrected=own.is_decay_corrected, decay_time=time)

@@ -54,7 +54,8 @@ def check_length(frames: Frames, model: KineticModel) -> list[str]:
 def timing_doubts(problem: FitProblem, model: KineticModel) -> list[str]:
     """The doubts that come from comparing the curves with their times from the injection."""
     frames = problem.frames
-    doubts = [_gap_after_every_frame(frames)]
+    has_passes = problem.acquisition.slice_delays is not None
+    doubts = [None if has_passes else _gap_after_every_frame(frames)]
     groups = _group_means(problem.curves, frames)
     if len(groups):
         tissue = groups.mean(axis=0)

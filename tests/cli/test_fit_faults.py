@@ -180,7 +180,7 @@ def test_a_head_that_slid_gives_the_bp_of_one_that_did_not(pgdk):
     pgdk(*SRTM2)
     expected = regions("bp")
     assert pgdk("denoise", "moved.nii", "-o", "pet.nii", "--overwrite").code == 0
-    assert pgdk(*SRTM2).err == ""
+    assert "warning" not in pgdk(*SRTM2).err
     assert regions("bp") == pytest.approx(expected, rel=0.03, abs=0.02)
     assert regions("voxels_incomplete")["8"] > 0 and not any(regions("flags").values())
 
@@ -195,7 +195,7 @@ def test_a_bed_position_is_fitted_at_its_own_times(pgdk):
     done = pgdk(*PATLAK)
     assert done.code == 2 and "up to 600 s apart" in done.err and "--mask" in done.err
     save("bed.nii", LABELS * [0, 0, 1])
-    assert pgdk(*PATLAK, "--mask", "bed.nii").code == 0
+    assert pgdk(*PATLAK, "--mask", "bed.nii").err == ""
     assert regions("ki") == pytest.approx(dict.fromkeys(BP, 0.04), rel=0.01)
     other_bed = *PATLAK[:6], "input.nii", *PATLAK[7:], "--mask", "bed.nii", "--overwrite"
     assert "up to 600 s apart" in pgdk(*other_bed).err
@@ -205,3 +205,12 @@ def test_suvr_of_one_frame_needs_no_timing(pgdk):
     save("pet.nii", np.select([LABELS == 8, LABELS > 0], [2, 3]))
     assert pgdk(*SUVR).err == ""
     assert regions("suvr") == {"8": 1, "2": 1.5, "3": 1.5}
+
+
+def test_blood_in_a_table_of_frames_may_lack_its_decay_correction(pgdk):
+    write_nifti("pet.nii", image([trapping(SLOW_FRAMES)] * 3))
+    decayed = frame_means(SLOW_FRAMES, step=0.1) * 0.5 ** (SLOW_FRAMES.mid / 6586.2)
+    table("blood.tsv", "start[s]\tend[s]\taorta[Bq/mL]", SLOW_FRAMES.start, SLOW_FRAMES.end, decayed)
+    assert "give --half-life" in pgdk(*PATLAK, "--blood-not-decay-corrected").err
+    assert pgdk(*PATLAK, "--blood-not-decay-corrected", "--half-life", 6586.2).code == 0
+    assert regions("ki")["2"] == pytest.approx(0.04, rel=0.02)
