@@ -86,10 +86,10 @@ def show_errors(name, study, means, reference):
 
 
 def compare(name, study, method):
-    _, reference, _ = job(study, study.unscattered, method)  # this one also compiles the loops
+    _, reference, _ = job(study, study.unscattered, method, scatter="none")  # this one also compiles the loops
     with tempfile.TemporaryDirectory() as cache:
         os.environ["PGDK_CACHE"] = cache  # so that each job computes its sensitivity image
-        _, uncorrected, plain = job(study, study.scan, method)
+        _, uncorrected, plain = job(study, study.scan, method, scatter="none")
     with tempfile.TemporaryDirectory() as cache:
         os.environ["PGDK_CACHE"] = cache
         result, corrected, with_estimate = job(study, study.scan, method, scatter="estimate")

@@ -140,8 +140,8 @@ class Norm:
         axial = self.axial[self.ring.span_11_planes(ring_1, ring_2)[0]]
         return self.geometry[ring_1 + ring_2, radial] * self.interference[radial, view % 9] * pair / axial
 
-    def write(self, path, keys=()):
-        dead_time = [np.zeros(self.ring.rings), np.zeros(self.ring.rings), np.zeros(9)]
+    def write(self, path, keys=(), dead_time=(0, 0)):
+        dead_time = [*(np.full(self.ring.rings, constant) for constant in dead_time), np.zeros(9)]
         parts = [self.geometry, self.interference, self.crystals, self.axial, *dead_time, np.ones(len(self.axial))]
         np.concatenate([part.ravel() for part in parts]).astype("<f4").tofile(path)
         offsets = 4 * np.cumsum([0, *(part.size for part in parts[:-1])])

@@ -305,8 +305,9 @@ class Writer:
             return [package.ModulePairEfficiencies(values=self._matrix(t), sgid=n) for n, t in enumerate(values)]
 
         of_bins = [scanner.of_bins[scanner.type == a] for a in range(len(scanner.rings))]
+        has_factor = hasattr(package.DetectionEfficiencies(), "calibration_factor")  # from release 0.8 on
         return package.DetectionEfficiencies(
-            calibration_factor=scanner.calibration_factor,
+            **({"calibration_factor": scanner.calibration_factor} if has_factor else {}),
             detection_bin_efficiencies=[values.tolist() if self.is_new else values for values in of_bins],
             module_pair_sgidlut=self._by_types(lookup),
             module_pair_efficiencies_vectors=self._by_types(tables),

@@ -1,25 +1,24 @@
 """From a CT image or a mu map in any unit to the linear attenuation coefficient mu at 511 keV."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from ..core.errors import InputError, warn
+from ..core.errors import InputError
 from ..core.grid import Grid
 from .resampling import resampled
 
 MU_WATER = 0.0096  # per mm, at 511 keV
+_BONE_FROM_HU = 50  # where the slope of a tube voltage begins
+TUBE_VOLTAGES = (30, 160)  # kVp, of any CT
 _AIR_BELOW_HU = -900  # the noise of air would otherwise add up along a line
 _CT_REACHES_HU = -500  # every CT image has some air, and no mu map is this negative
 _UNITS_PER_MU = {"per-mm": 1, "per-cm": 10, "per-cm-x10000": 100_000}
 # Siemens's MR-based maps give all soft tissue this one stored value, as no CT or MR image would.
 _SIEMENS_SOFT_TISSUE = 1000
 _LEAST_SHARE_OF_SOFT_TISSUE = 0.1
-_AIR_BELOW_MU = 0.1 * MU_WATER  # lungs have more
-_MOST_COUNTS_FROM_AIR = 0.4  # the scatter of a head, left uncorrected, puts far less there
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +28,7 @@ class MuMap:
     values: np.ndarray  # in 1/mm, of shape (x, y, z); outside them nothing attenuates
     affine: np.ndarray  # (4, 4), from a voxel's indices to the PET's NIfTI coordinates in mm
     note: str = "from a mu map"  # for the sidecar
+    transform: np.ndarray = field(default_factory=lambda: np.eye(4))  # the user's, which `affine` includes
 
     def on_grid(self, grid: Grid) -> np.ndarray:
         """mu in 1/mm in the voxels of `grid`, which its affine places."""
@@ -37,17 +37,6 @@ class MuMap:
     def moved(self, matrix: np.ndarray) -> "MuMap":
         """The map after a movement, which is a matrix of shape (4, 4) in NIfTI coordinates."""
         return replace(self, affine=matrix @ self.affine)
-
-    def warn_if_beside(self, counts: np.ndarray, grid: Grid) -> None:
-        """Warn if much of the activity lies in air. `counts` are those that each voxel of `grid` accounts for."""
-        is_matter = ndimage.binary_dilation(self.on_grid(grid) > _AIR_BELOW_MU)
-        from_air = counts.sum(dtype=np.float64, where=~is_matter)
-        total = counts.sum(dtype=np.float64)
-        if from_air > _MOST_COUNTS_FROM_AIR * total:
-            warn(
-                f"{from_air / total:.0%} of the counts come from where the mu map has only air, so it may not lie on "
-                "the PET; overlay the two, and move it with --attenuation-transform"
-            )
 
     def covering_grid(self, like: Grid, voxel_size: Any = None, *, inside: bool = False) -> Grid:
         """The smallest grid that holds all that attenuates, such as a bed that lies outside the PET image.
@@ -93,18 +82,29 @@ def units_by_value(values: np.ndarray) -> str:
     )
 
 
-def mu_per_mm(values: np.ndarray, units: str, *, bone_slope: float) -> np.ndarray:
-    """An image in one of the units of `units_by_value`, as mu at 511 keV in 1/mm, never negative.
+def bone_slope_at(tube_voltage: float) -> float:
+    """The slope of mu / mu_water over HU / 1000 in bone, for a CT of this voltage in kVp.
 
-    A CT is scaled bilinearly: mu = mu_water (1 + s HU / 1000), with s = 1 below water and `bone_slope` above it.
+    It is 0.40, 0.475, 0.53 and 0.58 at 80, 100, 120 and 140 kVp in STIR's table: linear in log(kVp), within 0.002.
     """
-    if units != "hounsfield":
-        return np.maximum(values, 0) / np.float32(_UNITS_PER_MU[units])
+    return float(0.4 + 0.328 * np.log(tube_voltage / 80))
+
+
+def mu_per_mm(values: np.ndarray, units: str) -> np.ndarray:
+    """A mu map in one of the units of `units_by_value`, in 1/mm and never negative."""
+    return np.maximum(values, 0) / np.float32(_UNITS_PER_MU[units])
+
+
+def mu_of_ct(values: np.ndarray, bone_slope: float, *, bone_from: float = _BONE_FROM_HU) -> np.ndarray:
+    """A CT in Hounsfield units, as mu at 511 keV in 1/mm.
+
+    The scaling is bilinear: mu / mu_water = 1 + HU / 1000 up to `bone_from` HU, and rises with `bone_slope` beyond.
+    """
     if values.min() > _CT_REACHES_HU:
         raise InputError(
             f"a CT in Hounsfield units has air near -1000, but the lowest value is {values.min():g}; "
             "calibrate it, or for an Inveon's try --assume ct_needs_calibration=true"
         )
-    # Bone absorbs X-rays far more than its density accounts for at 511 keV, so the line bends at water.
-    slope = np.where(values > 0, np.float32(bone_slope), np.float32(1))
-    return np.where(values < _AIR_BELOW_HU, np.float32(0), MU_WATER * (1 + slope * values / 1000))
+    # Bone absorbs X-rays far more than its density accounts for at 511 keV, so the line bends.
+    as_water = values - np.float32(1 - bone_slope) * np.maximum(values - bone_from, 0)
+    return np.where(values < _AIR_BELOW_HU, np.float32(0), MU_WATER * (1 + as_water / 1000))

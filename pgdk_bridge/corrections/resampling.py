@@ -10,17 +10,17 @@ from ..core.checks import Shape
 _MOST_VOTES_PER_AXIS = 4
 
 
-def resampled(image: np.ndarray, grid_to_image: np.ndarray, shape: Shape) -> np.ndarray:
+def resampled(image: np.ndarray, grid_to_image: np.ndarray, shape: Shape, mode: str = "grid-constant") -> np.ndarray:
     """Interpolate an image of shape (x, y, z), which is 0 outside, linearly onto a grid of `shape`.
 
     `grid_to_image` (4, 4) leads from the new voxel indices to the image's. Voxels that are finer than the grid's are
-    averaged first, so that a thin bed is neither missed nor thickened.
+    averaged first, so that a thin bed is neither missed nor thickened. The `mode` "nearest" continues the image.
     """
     voxels_per_new_voxel = np.linalg.norm(grid_to_image[:3, :3], axis=1)
     # A box of width w has the variance w^2 / 12, and the image's own voxels already supply 1 / 12.
     sigma = np.sqrt(np.maximum(voxels_per_new_voxel**2 - 1, 0) / 12)
     averaged = ndimage.gaussian_filter(image, sigma, mode="nearest")
-    return ndimage.affine_transform(averaged, grid_to_image, output_shape=shape, order=1, mode="grid-constant")
+    return ndimage.affine_transform(averaged, grid_to_image, output_shape=shape, order=1, mode=mode)
 
 
 def resampled_labels(labels: np.ndarray, grid_to_labels: np.ndarray, shape: Shape) -> np.ndarray:

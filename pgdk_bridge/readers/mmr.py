@@ -9,13 +9,13 @@ from .contract import Content
 if TYPE_CHECKING:
     from ..scans.scan import Scan
 
-FORMAT = "Siemens mMR list mode (with its Interfile header beside it)"
+FORMAT = "Siemens mMR list mode (with its Interfile header, or as the console exports it)"
 COMMAND_OPTIONS = {"info": ("assume",), "convert": (), "denoise": ()}
 Options = MmrOptions
 
 
 def sniff(path: Path) -> bool:
-    """Whether this is a data file with the Interfile header of list mode beside it, or that header, or is named .l."""
+    """Whether this is list mode or its Interfile header, or the console's export of raw data."""
     from ..scanners.mmr.header import is_list_mode
 
     return is_list_mode(path)

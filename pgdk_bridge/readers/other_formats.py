@@ -11,7 +11,6 @@ _FILES_LOOKED_AT = 50
 _WITH_TIMING = "and give the timing with --frames or in a JSON sidecar"
 _BY_ITK = f"convert it to NIfTI with 3D Slicer, ITK-SNAP or SimpleITK, {_WITH_TIMING}"
 _FROM_CONSOLE = "reconstruct it with the vendor's software, and export the images as DICOM"
-_MMR = "List mode of an mMR is read once its Interfile header is extracted, as by `nm_extract` of pet-rd-tools"
 _UNPACK = "unpack it, and give the folder or the file that was in it"
 _WORKBOOKS = (".xlsx", ".xlsm", ".ods", ".docx")
 
@@ -47,7 +46,7 @@ _FORMATS = (
     ),
     _Format("a MATLAB file", f"save the frames with MATLAB's `niftiwrite`, {_WITH_TIMING}", (".mat",), (b"MATLAB 5",)),
     _Format("a NumPy array", f"save the frames as NIfTI with nibabel, {_WITH_TIMING}", (".npy",), (b"\x93NUMPY",)),
-    _Format("Siemens raw data", f"{_FROM_CONSOLE}. {_MMR}", (".ptd", ".bf", ".l64")),
+    _Format("Siemens raw data", _FROM_CONSOLE, (".l64",)),
     _Format("GE raw data", _FROM_CONSOLE, (".blf", ".rdf")),
     _Format("a ROOT file of simulated events", "histogram it with STIR or CASToR", (".root",), (b"root\0",)),
     _Format("CASToR raw data", "reconstruct it with CASToR, whose Interfile images can be read", (".cdh", ".cdf")),

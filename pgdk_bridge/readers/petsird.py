@@ -17,9 +17,9 @@ _FIRST_BYTES = (b"yardl", b'{"yardl"')  # the second is the form in JSON, which 
 
 
 def sniff(path: Path) -> bool:
-    """Whether the file starts as one of yardl does, or has the suffix .petsird."""
+    """Whether the file starts as one of yardl does, or has the suffix .petsird and is not the form in HDF5."""
     if path.suffix.lower() == ".petsird":
-        return not path.is_dir()
+        return not path.is_dir() and first_bytes(path, 4) != b"\x89HDF"
     return first_bytes(path, 16).startswith(_FIRST_BYTES)
 
 

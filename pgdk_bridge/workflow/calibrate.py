@@ -85,8 +85,6 @@ def _check_corrections(path: Path, acquisition: Acquisition) -> None:
     """A reader from another package need not state its corrections."""
     if acquisition.is_decay_corrected is False:
         raise InputError(f"{path}: a calibration needs the half-life, which the header lacks; give --half-life")
-    if acquisition.corrections.get("Attenuation") == "none":
-        warn("without --attenuation the factor holds only for objects as thick as this cylinder, also left uncorrected")
 
 
 def _interior(image: np.ndarray, voxel_size: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..core.files import PathName
 from ..core.forks import check_not_forked
 from ..core.options import check_names
 from ..core.threads import limited_threads
+from ..corrections.mu_alignment import warn_if_off_the_body
 from ..recon.execution.checkpoint import Checkpoint
 from ..recon.execution.device import place_scan
 from ..recon.execution.executors import workers_for
@@ -160,7 +161,8 @@ def _resolution_model(psf: float, scan: Scan) -> str:
 
 def _check_mu_map(scan: Scan, osem: np.ndarray) -> None:
     if scan.mu_map is not None and scan.grid is not None:
-        scan.mu_map.warn_if_beside(scan.sensitivity * (osem @ scan.exposure.astype(np.float32)), scan.grid)
+        activity = np.nan_to_num(osem) @ scan.exposure.astype(np.float32)
+        warn_if_off_the_body(scan.mu_map, activity, scan.sensitivity, scan.grid, scan.resolution)
 
 
 def _repeatable(recipe: Recipe, asked_for: Recipe) -> dict[str, Any]:

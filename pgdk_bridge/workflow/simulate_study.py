@@ -52,8 +52,7 @@ def simulate_inveon_study(
         "input": f"{phantom}.lst",
         "frames": frames,
         "norm": f"{phantom}.nrm",
-        "attenuation": f"{phantom}.atn",
-        "scatter": f"{phantom}_sct.scn",
+        "attenuation": f"{phantom}_mu.img",
         "dead_time": phantom + DEAD_TIME_ENDING,
     }
     with locked(folder), staged(folder, replaces=names) as stage:
@@ -135,5 +134,4 @@ def _check_folder(folder: Path, names: list[str], *, overwrite: bool) -> None:
 def _write_study_files(folder: Path, name: str, study: dict[str, Any], unscattered_input: str | None) -> None:
     write_yaml(folder / f"{name}.yaml", study)
     if unscattered_input is not None:
-        without_scatter = {key: value for key, value in study.items() if key != "scatter"}
-        write_yaml(folder / f"{name}_unscattered.yaml", without_scatter | {"input": unscattered_input})
+        write_yaml(folder / f"{name}_unscattered.yaml", study | {"input": unscattered_input, "scatter": "none"})

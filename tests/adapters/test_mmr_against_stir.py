@@ -18,10 +18,11 @@ from pgdk_bridge.adapters.stir import _stir
 
 from pgdk_bridge.corrections.mu_map import MuMap
 from pgdk_bridge.readers.anatomy import load_anatomy
+from pgdk_bridge.scanners.common.gantry_images import placed_in_gantry
 from pgdk_bridge.scanners.common.grids import placed
 from pgdk_bridge.scanners.mmr.geometry import layout_of, scanner_to_world, usual_grid
 from pgdk_bridge.scanners.mmr.header import open_list_mode
-from pgdk_bridge.scanners.mmr.mu_map import attenuation_of, placed_in_gantry
+from pgdk_bridge.scanners.mmr.mu_map import attenuation_of
 from pgdk_bridge.scanners.mmr.norm import ComponentNorm
 from pgdk_bridge.scanners.mmr.options import MmrAssumptions
 
@@ -87,9 +88,9 @@ def in_vendors_order(stir, path):
 
 
 def test_every_event_joins_the_crystals_that_stir_names(stir, list_mode):
-    header, data_path = open_list_mode(list_mode)
+    header, data = open_list_mode(list_mode)
     addresses = layout_of(header, MmrAssumptions())
-    words = np.fromfile(data_path, "<u4", 1_000_000)
+    words = np.fromfile(data.path, "<u4", 1_000_000)
     events = words[words >> 31 == 0]
     ends = np.stack(addresses.end_points(*np.divmod(events % (1 << 30), addresses.n_lines)), 1)
 
@@ -155,7 +156,7 @@ def test_a_mu_map_of_stirs_lies_and_attenuates_as_in_stir(stir, list_mode, tmp_p
     assume = MmrAssumptions(bed_position=0, orientation="HFS")
     layout = layout_of(header, assume).with_span(11, 16)
     to_world = scanner_to_world(header, assume)
-    read = placed_in_gantry(load_anatomy(tmp_path / "mu.hv"), tmp_path / "mu.hv", to_world)
+    read = placed_in_gantry(tmp_path / "mu.hv", load_anatomy, to_world, assume)
     mu_map = MuMap(read.data[..., 0] / 10, read.affine)
     factors = attenuation_of(mu_map, placed(usual_grid(layout), to_world), layout).table
     found = np.log(factors.planes(np.arange(layout.n_planes))).reshape(-1, 252, 344)[..., 132:212]

@@ -9,7 +9,7 @@ from pgdk_bridge.core.acquisition import Acquisition
 from pgdk_bridge.core.decay import decay_constant
 from pgdk_bridge.core.rigid import rigid_matrix
 from pgdk_bridge.corrections.dead_time import DeadTimeCurve
-from pgdk_bridge.corrections.mu_map import mu_per_mm, units_by_value
+from pgdk_bridge.corrections.mu_map import mu_of_ct, mu_per_mm, units_by_value
 from pgdk_bridge.corrections.resampling import resampled
 from pgdk_bridge.corrections.scatter.given import weights_by_counts
 
@@ -40,10 +40,11 @@ def test_dead_time_is_weighted_by_the_activity():
 
 def test_air_water_and_bone_in_every_unit():
     ct = np.float32([-1000, -500, 0, 1000])
-    mu = mu_per_mm(ct, units_by_value(ct), bone_slope=0.4)
+    assert units_by_value(ct) == "hounsfield"
+    mu = mu_of_ct(ct, 0.4, bone_from=0)
     np.testing.assert_allclose(mu, [0, 0.0048, 0.0096, 0.01344], rtol=1e-6)
     for stored in (mu, 10 * mu):
-        np.testing.assert_allclose(mu_per_mm(stored, units_by_value(stored), bone_slope=0.4), mu, rtol=1e-6)
+        np.testing.assert_allclose(mu_per_mm(stored, units_by_value(stored)), mu, rtol=1e-6)
 
 
 @pytest.mark.parametrize("position", range(16, 20))

@@ -201,6 +201,14 @@ def test_the_model_gives_the_scale_where_the_tails_cannot(counts, knows_randoms,
     assert scatter[0] / counts == pytest.approx(0.2)
 
 
+@pytest.mark.parametrize("knows_randoms", [True, False])
+def test_scatter_that_the_tails_rule_out_is_not_subtracted(knows_randoms):
+    """Such are data that were corrected for scatter, or simulated without it."""
+    scatter, scaling = scaled(np.array([1e5]), np.array([30.0]), knows_randoms=knows_randoms)
+    assert scaling.are_empty
+    assert scatter[0] == pytest.approx(60, rel=0.05)
+
+
 def test_multiple_scatter_is_the_sum_over_the_orders_of_both_photons():
     per_photon = 1 + 0.2 + 0.2**2 / 4 + 0.2**3 / 36
     assert 1 + 0.4 + 0.4 * compton.multiple_per_single(0.4) == pytest.approx(per_photon**2, rel=1e-4)

@@ -69,7 +69,7 @@ class Study:
     activity: float
 
     def load(self, **options):
-        return pb.load(self.path, **{"attenuation": self.mu_map, "scatter": "estimate"} | COARSE | options)
+        return pb.load(self.path, **{"attenuation": self.mu_map} | COARSE | options)
 
     def means(self, **options):
         """In each frame, the activity in the phantom as a share of the truth, and the cold rod's concentration."""
@@ -127,10 +127,10 @@ def test_the_reader_imports_only_what_is_public():
     assert set(re.findall(r"^(?:from|import) (\S+)", READER, re.MULTILINE)) == {"numpy", "pgdk_bridge.plugins"}
 
 
-@pytest.mark.filterwarnings("ignore:.*(only one of the cylinder|without --attenuation)")
+@pytest.mark.filterwarnings("ignore:.*only one of the cylinder")
 def test_calibrated_on_a_cylinder_another_phantom_is_right_and_needs_each_correction(cylinder, head, pgdk, tmp_path):
     factor = tmp_path / "factor.json"
-    flags = ["--attenuation", cylinder.mu_map, "--scatter", "estimate", "--voxel-size", *COARSE["voxel_size"]]
+    flags = ["--attenuation", cylinder.mu_map, "--voxel-size", *COARSE["voxel_size"]]
     done = pgdk("calibrate", cylinder.path, "--activity", cylinder.activity, *flags, "-o", factor)
     assert done.code == 0, done.err
 
@@ -140,10 +140,10 @@ def test_calibrated_on_a_cylinder_another_phantom_is_right_and_needs_each_correc
     right = means()
     np.testing.assert_allclose(right["total"], 1, atol=0.05)  # in both frames, which are a half-life apart
     assert right["cold"].mean() < 0.15
-    with_scatter = means(scatter=None)
+    with_scatter = means(scatter="none")
     assert (with_scatter["total"] > 1.1).all() and (with_scatter["cold"] > right["cold"] + 0.07).all()
-    assert (means(scatter=None, randoms=False)["total"] > with_scatter["total"] + 0.1).all()
-    assert (means(scatter=None, attenuation=None)["total"] < 0.5).all()
+    assert (means(scatter="none", randoms=False)["total"] > with_scatter["total"] + 0.1).all()
+    assert (means(scatter="none", attenuation=None)["total"] < 0.5).all()
 
     with np.load(head.path) as file:
         another = save(tmp_path / "b.ring", **dict(file) | {"efficiencies": np.roll(file["efficiencies"], 1)})
@@ -154,14 +154,14 @@ def test_calibrated_on_a_cylinder_another_phantom_is_right_and_needs_each_correc
 def test_the_frames_the_crop_and_the_facts(head, pgdk):
     with np.load(head.path) as file:
         seconds, is_prompt = file["seconds"], file["is_prompt"]
-    whole = head.load(frames="30,60,150", scatter=None, shape=(32, 32, 8))
+    whole = head.load(frames="30,60,150", scatter="none", shape=(32, 32, 8))
     np.testing.assert_array_equal(whole.frame_counts, np.histogram(seconds[is_prompt], [0, 30, 90, 240])[0])
 
-    scan = head.load(scatter=None)
+    scan = head.load(scatter="none")
     corners = (scan.grid.affine @ np.array([[0, 0, 0, 1], [*np.subtract(scan.grid.shape, 1), 1]]).T)[:2]
     margins = np.array([[35 - 70, 35 + 70], [-20 - 70, -20 + 70]]) - corners
     assert ((margins * [1, -1] > 0) & (margins * [1, -1] < 80)).all()
-    assert np.prod(scan.grid.shape) < np.prod(head.load(scatter=None, crop=False).grid.shape)
+    assert np.prod(scan.grid.shape) < np.prod(head.load(scatter="none", crop=False).grid.shape)
     facts = scan.acquisition
     assert (facts.nuclide, facts.is_decay_corrected, facts.decay_time, scan.resolution) == ("O15", True, 0, 8)
     assert facts.injection_time is facts.dose is facts.unit is None
@@ -172,7 +172,7 @@ def test_the_frames_the_crop_and_the_facts(head, pgdk):
 
 
 def test_the_background_holds_as_many_randoms_as_were_traced_and_can_be_replaced(head):
-    scan = head.load(scatter=None, shape=(32, 32, 8))
+    scan = head.load(scatter="none", shape=(32, 32, 8))
     first, second = np.tril_indices(N_MODULES * RINGS * AROUND, -1)
     seen = []
     doubled = scan.with_background(lambda *bins: seen.append(bins) or 2 * scan.background_at(*bins))

@@ -55,7 +55,7 @@ def test_the_unscattered_list_mode_is_the_same_scan_less_its_scatter(pgdk, tmp_p
     assert float(done.out.split("scatter fraction is ")[1].split("%")[0]) == pytest.approx(100 * fraction, abs=0.2)
     assert 0.1 < fraction < 0.2
     assert "lld 400\nuld 600" in (tmp_path / "rat.lst.hdr").read_text()
-    assert "scatter:" not in (tmp_path / "rat_unscattered.yaml").read_text()
+    assert "scatter: none" in (tmp_path / "rat_unscattered.yaml").read_text()
     assert pgdk(*command, "--overwrite").code == 0
     assert not list(tmp_path.glob("*unscattered*"))  # they would belong to another scan
 

@@ -34,7 +34,10 @@ class Body:
         reach = mu_grid.voxel_size[2] / 2
         is_tissue = (mu > _TISSUE) & (z >= first_z - reach) & (z <= last_z + reach)
         if not is_tissue.any():
-            raise InputError("the mu map holds no tissue within the scanner, so scatter cannot be estimated from it")
+            raise InputError(
+                "the mu map holds no tissue within the scanner, so scatter cannot be estimated from it; "
+                "check it, or give --scatter none"
+            )
         (box,) = ndimage.find_objects(is_tissue.astype(np.int8))
         corners = [_corner(mu_grid, [side.start for side in box]), _corner(mu_grid, [side.stop for side in box])]
         corners += [_corner(image_grid, [0, 0, 0]), _corner(image_grid, list(image_grid.shape))]

@@ -101,7 +101,7 @@ class CoarseDetectors:
         if is_off.mean() > _MOST_OFF_SURFACE:
             raise InputError(
                 f"scatter can be estimated only where the crystals form one surface around the z axis, but "
-                f"{is_off.mean():.0%} of them lie far off it, as those of an insert or a helmet do"
+                f"{is_off.mean():.0%} of them lie far off it, as those of an insert or a helmet do; give --scatter none"
             )
         return radii
 

@@ -102,7 +102,12 @@ def _pairs_in_use(detectors: CoarseDetectors, possible: LorSample) -> np.ndarray
 
 def _warn_of_unusual_tails(scaling: Scaling) -> None:
     least, most = USUAL_TAIL_FACTORS
-    if scaling.tail_factor is not None and not least <= scaling.tail_factor <= most:
+    if scaling.are_empty:
+        warn(
+            f"the counts beside the body allow only {scaling.tail_factor:.2f} times the simulated scatter, and no more "
+            "is used; check the energy window and the randoms, or give --scatter none for data that hold no scatter"
+        )
+    elif scaling.tail_factor is not None and not least <= scaling.tail_factor <= most:
         used = np.clip(scaling.tail_factor, least, most)
         warn(
             f"the counts beside the body ask for {scaling.tail_factor:.2g} times the simulated scatter, and {used:g} "

@@ -7,6 +7,7 @@ import numpy as np
 USUAL_TAIL_FACTORS = (0.5, 2.0)
 _MOST_TAIL_ERROR = 0.05  # of their counts, by chance
 _LEAST_IN_TAILS = 0.1  # of the scatter; thinner tails lie so far out that they say little of the rest
+_SIGNIFICANT_Z = 3.0
 _STEPS = 30
 
 
@@ -35,6 +36,7 @@ class Scaling:
     factors: np.ndarray  # from each frame's predicted scatter to its estimate
     tail_factor: float | None  # the tail fit's scatter per true count over the model's; None if the tails are not used
     reason: str = ""  # why they are not
+    are_empty: bool = False  # whether they hold significantly less than the usual factors give, and are believed
 
 
 def scale(measured: Measurement, predicted: ExpectedCounts, *, knows_randoms: bool) -> Scaling:
@@ -54,18 +56,23 @@ def scale(measured: Measurement, predicted: ExpectedCounts, *, knows_randoms: bo
     by_model = factors_at(1.0)
     # Tails that are far fuller than predicted are not too few: they show that the model is wrong.
     in_tails = max(by_model @ predicted.in_tails, measured.in_tails.sum())
-    if not knows_randoms:
+    # Randoms and activity beyond the scanner only add to the tails, so even poor ones bound the scatter from above.
+    most_in_tails = measured.in_tails.sum() + _SIGNIFICANT_Z * np.sqrt(measured.tail_variance.sum() + in_tails)
+    are_empty = most_in_tails < USUAL_TAIL_FACTORS[0] * (by_model @ predicted.in_tails)
+    if not knows_randoms and not are_empty:
         return Scaling(by_model, None, "the tails hold unknown randoms")
     is_noisy = np.sqrt(measured.tail_variance.sum() + in_tails) >= _MOST_TAIL_ERROR * in_tails
-    if is_noisy or in_tails < _LEAST_IN_TAILS * (by_model @ scatter):
+    if (is_noisy or in_tails < _LEAST_IN_TAILS * (by_model @ scatter)) and not are_empty:
         return Scaling(by_model, None, "too few counts lie in the tails")
 
     tail_factor = 1.0
     for _ in range(_STEPS):
         tail_factor *= measured.in_tails.sum() / max(factors_at(tail_factor) @ predicted.in_tails, 1e-9)
-        tail_factor = float(np.clip(tail_factor, 0.01, 100))
-    factors = factors_at(float(np.clip(tail_factor, *USUAL_TAIL_FACTORS)))
-    return Scaling(factors * _frame_departures(measured, factors * predicted.in_tails), tail_factor)
+        tail_factor = float(np.clip(tail_factor, 1e-3, 100))
+    factors = factors_at(tail_factor if are_empty else float(np.clip(tail_factor, *USUAL_TAIL_FACTORS)))
+    return Scaling(
+        factors * _frame_departures(measured, factors * predicted.in_tails), tail_factor, are_empty=are_empty
+    )
 
 
 def _frame_departures(measured: Measurement, expected: np.ndarray) -> np.ndarray:

@@ -27,17 +27,13 @@ def calibration_factor(
     """Bq/mL per unit of a scan's image, from a file of `pgdk calibrate` that must hold for it, or a number, or None.
 
     `setup` has the scan's "scanner", "normalisation", "energy_window" (keV), "radionuclide" and "branching_fraction".
-    `corrections` says how its "Attenuation" and "Scatter" are corrected, or "none". `former_names` are what earlier
-    releases called its normalisation.
+    `corrections` says how its "Attenuation", "Scatter" and "DeadTime" are corrected, or "none". `former_names` are what
+    earlier releases called its normalisation.
     """
     if given is None:
         return None
-    if isinstance(given, str):
-        with suppress(ValueError):
-            given = float(given)
-    if not isinstance(given, str | Path):
-        _compare_corrections({}, corrections)
-        return _positive("calibration", given)
+    if not _names_a_file(given):
+        return _positive("calibration", float(given) if isinstance(given, str) else given)
     content = read_json(given)
     with about(given):
         version = content.get("format_version", 1)
@@ -47,13 +43,31 @@ def calibration_factor(
             raise InputError("this is not a file from `pgdk calibrate`: it lacks factor or setup")
         cylinder = migrations.calibration_setup(cylinder, version, setup["normalisation"], former_names)
         _compare_setups(cylinder, setup)
-        record = content.get("record")
-        _compare_corrections(record.get("corrections") if isinstance(record, dict) else None, corrections)
+        _compare_corrections(_corrections_of(content), corrections)
         factor = _positive("factor", content["factor"]) * _branching_ratio(given, cylinder, setup)
     windows = cylinder.get("energy_window"), setup["energy_window"]
     if _windows_differ(*windows):
         warn(f"{given}: the cylinder had the energy window {windows[0]} keV, but this scan has {windows[1]}")
     return factor
+
+
+def left_uncorrected(given: Any) -> set[str]:
+    """The corrections, such as "Scatter", that the cylinder of a calibration lacked. A bare factor names none."""
+    stated = _corrections_of(read_json(given)) if _names_a_file(given) else {}
+    return {name for name, how in stated.items() if how == "none"}
+
+
+def _names_a_file(given: Any) -> bool:
+    if isinstance(given, str):
+        with suppress(ValueError):
+            given = float(given)
+    return isinstance(given, str | Path)
+
+
+def _corrections_of(content: dict[str, Any]) -> dict[str, Any]:
+    record = content.get("record")
+    corrections = record.get("corrections") if isinstance(record, dict) else None
+    return corrections if isinstance(corrections, dict) else {}
 
 
 def _compare_setups(cylinder: dict[str, Any], scan: dict[str, Any]) -> None:
@@ -92,22 +106,20 @@ def _windows_differ(of_cylinder: Any, of_scan: list[float | None]) -> bool:
     return both_are_known and of_cylinder != of_scan
 
 
-def _compare_corrections(of_cylinder: Any, of_scan: dict[str, str]) -> None:
-    left_out = set()
-    if isinstance(of_cylinder, dict):
-        left_out = {name for name, how in of_cylinder.items() if how == "none"}
+def _compare_corrections(of_cylinder: dict[str, Any], of_scan: dict[str, str]) -> None:
+    left_out = {name for name, how in of_cylinder.items() if how == "none"}
     if "Attenuation" in left_out and of_scan["Attenuation"] != "none":
         raise InputError(
             "the cylinder was not corrected for attenuation, but this scan is, so the factor would make it too high; "
             "run `pgdk calibrate` with --attenuation"
         )
-    if "Attenuation" not in left_out and of_scan["Attenuation"] == "none":
-        warn(
-            "the values are called Bq/mL, but without --attenuation they are too low, "
-            "by some 20% in a mouse and 80% in a human head"
-        )
     if of_cylinder and ("Scatter" in left_out) != (of_scan["Scatter"] == "none"):
         warn("only one of the cylinder and this scan is corrected for scatter, so the Bq/mL are off by its share")
+    if "DeadTime" in left_out and of_scan["DeadTime"] != "none":
+        warn(
+            "this scan is corrected for dead time and the cylinder was not, so the Bq/mL are too high by the "
+            "cylinder's loss; run `pgdk calibrate` again"
+        )
 
 
 def _positive(name: str, value: Any) -> float:

@@ -23,8 +23,23 @@ _INDEX_TYPES = ("<i8", "<i4")  # the second is that of NumPy 1 on Windows
 
 
 def study_options(stored: dict[str, Any]) -> dict[str, Any]:
-    """A study file without `adapt`, which every run.yaml of 0.2.0 states. The filter has taken over that step."""
-    return {key: value for key, value in stored.items() if key != "adapt"}
+    """A study file in today's options.
+
+    Every run.yaml of 0.2.0 states `adapt`, whose step the filter has taken over. A run that 0.1.0 or 0.2.0 recorded
+    keeps the corrections that it had, so their defaults are written out.
+    """
+    options = {key: value for key, value in stored.items() if key != "adapt"}
+    versions, record = stored.get("versions"), stored.get("record")
+    if not isinstance(versions, dict) or versions.get("pgdk-bridge") not in ("0.1.0", "0.2.0"):
+        return options
+    if isinstance(record, dict) and "there is no dead-time model" in str(record.get("warnings")):
+        options["dead_time"] = stored.get("dead_time") or "none"
+    if stored.get("attenuation"):
+        options["scatter"] = stored.get("scatter") or "none"
+        # Of two values for one name, the later one holds.
+        assume = stored.get("assume") or {}
+        options["assume"] = {"bone_slope": 0.4} | assume if isinstance(assume, dict) else f"bone_slope=0.4,{assume}"
+    return options
 
 
 def calibration_setup(

@@ -14,14 +14,13 @@ from ...corrections.mu_map import MuMap
 from ...corrections.scatter.estimate import estimate_scatter
 from ...io.image import DynamicImage
 from ...io.stored.calibration import calibration_factor
-from ...io.tables.timing import read_timing
 from ...scans.reframe import reframed
 from ...scans.scan import Scan, ScanFacts
 from .attenuation import mu_map_of
 from .crop import fitted_grid
 from .frame_factors import TimeCorrections
 from .raw_data import Counts, RawData, ScanModel
-from .scatter import scatter_inputs
+from .scatter import scatter_inputs, wants_estimate
 
 SMOOTHED_DELAYS = "smoothed delays, in the model"
 
@@ -32,25 +31,25 @@ def assemble_scan(raw: RawData, read_image: Callable[[Path], DynamicImage]) -> t
     `read_image` reads an image of any format. The readers lie above this package, so they hand it down.
     """
     options = raw.options
-    asked = None if options.frames is None else read_timing(options.frames, from_scan_start=True)
+    asked = raw.asked_frames
     raw.grid()  # checks the options
     field_of_view = raw.scanner.placed_field
     mu_map = _mu_map(raw, read_image)
-    if isinstance(options.scatter, Path) and "Scatter" not in raw.corrections:
-        raise InputError(f"{options.scatter}: scatter sinograms are read only for the Inveon; use --scatter estimate")
-    window, resolution = raw.scanner.energy_window, raw.scanner.energy_resolution
-    scatter = scatter_inputs(raw.path, options, mu_map, field_of_view, window=window, resolution=resolution)
+    scatter = scatter_inputs(raw.path, options, mu_map, raw.scanner) if wants_estimate(raw, mu_map) else None
+    if scatter is None and options.scatter != "none" and (options.energy_window or options.energy_resolution):
+        raise InputError("energy_window and energy_resolution serve only --scatter estimate, and drop no event")
     time_corrections = TimeCorrections(raw)
     notes = {"Attenuation": mu_map.note if mu_map else "none", "Scatter": scatter.note if scatter else "none"}
     setup = _calibration_setup(raw)
+    notes |= time_corrections.notes
     calibration = calibration_factor(options.calibration, setup, notes | raw.corrections, raw.scanner.former_names)
 
-    frames = raw.frames(asked)
+    frames = raw.frames()
     frame_factors = time_corrections.frame_factors(frames)
     counts = raw.counts(frames, mu_map)
     frame_factors = frame_factors * counts.gain / (calibration or 1)
     exposure = frames.duration * frame_factors
-    notes = {"Normalisation": "none"} | notes | {"Randoms": _randoms_note(raw, counts)} | time_corrections.notes
+    notes = {"Normalisation": "none"} | notes | {"Randoms": _randoms_note(raw, counts)}
     notes |= raw.corrections | {"Calibration": f"factor {calibration:.6g}" if calibration else "none"}
     acquisition = replace(time_corrections.acquisition, corrections=notes, unit="Bq/mL" if calibration else None)
     labels = raw.labels | raw.assume.sidecar() | {"AcquisitionMode": raw.mode}
@@ -79,6 +78,11 @@ def _mu_map(raw: RawData, read_image: Callable[[Path], DynamicImage]) -> MuMap |
         return mu_map_of(path, raw.attenuation_image(path, read_image), transform, raw.assume, raw.scanner.placed_field)
     if transform is not None:
         raise InputError("attenuation_transform moves an image, so it needs a CT or a mu map as --attenuation")
+    if "Attenuation" not in raw.corrections:
+        warn(
+            "no --attenuation is given, so attenuation is not corrected: the values are too low, most of all deep in "
+            "the body, by some 20% in a mouse and 80% in a human head; give a CT or a mu map"
+        )
     return None
 
 

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ...core.errors import InputError
+from ...corrections.mu_map import TUBE_VOLTAGES
 
 
 class CommonAssumptions(BaseModel):
@@ -20,7 +21,9 @@ class CommonAssumptions(BaseModel):
     branching_fraction: float | None = Field(None, gt=0, le=1)
     attenuation_scale: float = Field(1.0, gt=0, le=10)
     mu_units: Literal["per-mm", "per-cm", "per-cm-x10000", "hounsfield"] | None = None
-    bone_slope: float = Field(0.4, gt=0, le=2)
+    bone_slope: float | None = Field(None, gt=0, le=2)
+    tube_voltage: float | None = Field(None, ge=TUBE_VOLTAGES[0], le=TUBE_VOLTAGES[1])
+    mu_orient: str | None = Field(None, pattern="^[RLAPSI]{3}$")
 
     @classmethod
     def of(cls, given: str | Mapping[str, Any] | None) -> Self:

@@ -1,14 +1,11 @@
 """The image grid of a scan, and its place in the patient."""
 
-from math import prod
-
 import numpy as np
 
 from ...core.errors import InputError
 from ...core.grid import Grid, covering_shape
 from ...io.options import ScanOptions
 
-_MOST_VOXELS = 1 << 28
 _AXES = {"R": (1, 0, 0), "L": (-1, 0, 0), "A": (0, 1, 0), "P": (0, -1, 0), "S": (0, 0, 1), "I": (0, 0, -1)}
 # For DICOM's patient positions, where growing x, y and z of a ring scanner point in the subject. Seen from the bed, x
 # runs to the right, y down, and z out of the bore. They are in the order of the Inveon's codes 1 to 8.
@@ -52,8 +49,6 @@ def chosen_grid(usual: Grid, options: ScanOptions, to_world: np.ndarray) -> Grid
     shape: tuple[int, ...] | None = options.shape
     if shape is None and voxel_size is not None:
         shape = covering_shape(usual, voxel_size)
-    if shape is not None and prod(shape) > _MOST_VOXELS:
-        raise InputError(f"an image of shape {shape} is over the limit of {_MOST_VOXELS} voxels; voxel_size is in mm")
     if voxel_size is not None and not 0.01 < min(voxel_size) <= max(voxel_size) < 1000:
         raise InputError(f"voxel_size is in mm, found {voxel_size}")
     return placed(usual.resized(shape=shape, voxel_size=voxel_size), to_world)

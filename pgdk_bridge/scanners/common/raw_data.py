@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ...corrections.scatter.coincidences import Coincidences
 from ...corrections.scatter.rates import ScatterRates
 from ...io.image import DynamicImage
 from ...io.options import RawDataOptions
+from ...io.tables.timing import read_timing
 from ...scans.scan import Scan, ScanFacts
 from .assumptions import CommonAssumptions
 from .crop import AxialView
@@ -120,8 +122,13 @@ class RawData(ABC):
     mode = "list mode"
     half_life_key = "the half-life"  # what messages call it
 
+    @cached_property
+    def asked_frames(self) -> Frames | None:
+        """The frames of the options, if they give any."""
+        return None if self.options.frames is None else read_timing(self.options.frames, from_scan_start=True)
+
     @abstractmethod
-    def frames(self, asked: Frames | None) -> Frames:
+    def frames(self) -> Frames:
         """The frames to read: those asked for, cut to the time that the file covers, or else the stored ones."""
 
     @abstractmethod

@@ -1,57 +1,66 @@
-"""What the option `scatter="estimate"` needs, checked before any count is read."""
+"""Whether scatter is estimated, and what that needs, checked before any count is read."""
 
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from ...core.errors import InputError
+from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.grid import Grid
 from ...corrections.mu_map import MuMap
 from ...corrections.scatter.coincidences import ScatterInputs
 from ...corrections.scatter.compton import EnergyWindow
 from ...io.options import RawDataOptions
+from ...io.stored.calibration import left_uncorrected
+from .raw_data import RawData, Scanner
 
 _MOST_VOXELS_ACROSS = 128
 _AXIAL_MARGIN = 0.25  # of the field's width
 _NEAR_THE_END = 0.05  # of the field's length
 
 
-def scatter_inputs(
-    path: Path,
-    options: RawDataOptions,
-    mu_map: MuMap | None,
-    field_of_view: Grid,
-    *,
-    window: tuple[float | None, float | None],
-    resolution: float | None,
-) -> ScatterInputs | None:
-    """The mu map and the energy window for an estimate of scatter, or None if the options ask for no estimate.
+def wants_estimate(raw: RawData, mu_map: MuMap | None) -> bool:
+    """Whether scatter is to be estimated: by default it is, if there is a mu map and nothing else corrects for it."""
+    options = raw.options
+    if isinstance(options.scatter, Path) and "Scatter" not in raw.corrections:
+        raise InputError(f"{options.scatter}: scatter sinograms are read only for the Inveon; use --scatter estimate")
+    if options.scatter is not None or "Scatter" in raw.corrections:
+        return options.scatter == "estimate"
+    if "Scatter" in left_uncorrected(options.calibration) and mu_map is not None:
+        warn(
+            f"{options.calibration}: the cylinder was not corrected for scatter, so this scan is not either, and its "
+            "Bq/mL hold only for a body of the cylinder's size; run `pgdk calibrate` again, with the cylinder's mu map"
+        )
+        return False
+    if mu_map is None and "Attenuation" in raw.corrections:
+        instead = "a CT or a mu map as --attenuation, " if options.attenuation else ""
+        warn(
+            "scatter is not corrected, since there is no mu map to estimate it from; "
+            f"give {instead}a sinogram as --scatter, or --scatter none"
+        )
+    return mu_map is not None
 
-    `window` holds the file's thresholds in keV, and `resolution` the FWHM at 511 keV as a fraction of that. Either is 0
-    or None where it is not known, and the options overrule both. `field_of_view` has its affine in the patient.
-    """
-    if options.scatter != "estimate":
-        if options.energy_window or options.energy_resolution:
-            raise InputError("energy_window and energy_resolution serve only --scatter estimate, and drop no event")
-        return None
+
+def scatter_inputs(path: Path, options: RawDataOptions, mu_map: MuMap | None, scanner: Scanner) -> ScatterInputs:
+    """The mu map and the energy window for an estimate. The options overrule what the file at `path` states."""
     if mu_map is None:
         raise InputError(
             "--scatter estimate needs a mu map: give a CT or a mu map as --attenuation. "
             "Attenuation factors do not say where photons scatter"
         )
-    low, high = options.energy_window or window
-    resolution = options.energy_resolution or resolution
+    low, high = options.energy_window or scanner.energy_window
+    resolution = options.energy_resolution or scanner.energy_resolution
     with about(path):
-        if not (low and high):
+        if not (low and high and resolution):
+            facts = {"--energy-window LOW HIGH": low and high, "--energy-resolution SHARE": resolution}
+            flags = " and ".join(flag for flag, is_known in facts.items() if not is_known)
             raise InputError(
-                "it states no energy window, which --scatter estimate needs; give --energy-window LOW HIGH"
+                "the estimate of scatter needs the energy window and resolution, which it does not state in full; "
+                f"give {flags}, or --scatter none"
             )
-        if not resolution:
-            raise InputError("it states no energy resolution, which --scatter estimate needs; give --energy-resolution")
         energies = EnergyWindow(float(low), float(high), float(resolution))
-    return ScatterInputs(*_in_and_beyond(mu_map, field_of_view), energies)
+    return ScatterInputs(*_in_and_beyond(mu_map, scanner.placed_field), energies)
 
 
 def _in_and_beyond(mu_map: MuMap, field_of_view: Grid) -> tuple[np.ndarray, Grid]:

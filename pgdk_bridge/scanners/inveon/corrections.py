@@ -41,7 +41,7 @@ class CorrectionFiles:
         for name, option in (("Normalisation", "norm"), ("Attenuation", "attenuation"), ("Scatter", "scatter")):
             if done[name]:
                 self.notes[name] = _IN_DATA
-            if done[name] and getattr(options, option) is not None:
+            if done[name] and getattr(options, option) not in (None, "none"):
                 raise data.header.error(
                     f"the header says that {name.lower()} is already corrected; leave out --{option}"
                 )
@@ -113,7 +113,8 @@ class CorrectionFiles:
                 f"{' or '.join(_OFFSET_KEYS)}; check the overlay, and give --attenuation-transform"
             )
         affine = scanner_to_world(header, self._assume, self._lying_as_the_scan(image)) @ image.grid.affine
-        return DynamicImage(image.values(), affine, sidecar={"Units": image.units})
+        sidecar = {"Units": image.units, "KVP": header.if_readable("ct_xray_voltage")}
+        return DynamicImage(image.values(), affine, sidecar=sidecar)
 
     def _lying_as_the_scan(self, image: ImageFile) -> str:
         """Where one of the two headers is silent, the animal lay alike in both scans."""

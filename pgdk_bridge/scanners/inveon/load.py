@@ -86,8 +86,8 @@ class InveonData(RawData):
         if note:
             self.corrections["DeadTime"] = note
 
-    def frames(self, asked: Frames | None) -> Frames:
-        return self._file.frames if isinstance(self._file, SinogramFile) else self._file.recorded(asked)
+    def frames(self) -> Frames:
+        return self._file.frames if isinstance(self._file, SinogramFile) else self._file.recorded(self.asked_frames)
 
     def counts(self, frames: Frames, mu_map: MuMap | None) -> BinCounts:
         layout, model = self._layout, self._model_layout
@@ -128,9 +128,9 @@ class InveonData(RawData):
         file, assumed = self._file, self.assume.dead_time_applied
         path = file.header.path
         is_applied = header_says_applied if assumed is None else assumed
-        if self.options.dead_time is not None and is_applied:
+        if isinstance(self.options.dead_time, Path) and is_applied:
             raise file.header.error("dead time is already corrected in these data; leave out --dead-time")
-        if self.options.dead_time is not None or isinstance(file, ListModeFile):
+        if isinstance(file, ListModeFile) or (self.options.dead_time is not None and not is_applied):
             return None, 1.0
         factors = np.array([stored.block.number("deadtime_correction", 0.0) for stored in file.main_blocks])
         if is_applied:

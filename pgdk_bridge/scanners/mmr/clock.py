@@ -35,6 +35,10 @@ class Clock:
         """The numbers of the words at which these times, in seconds after the start of the scan, begin."""
         return self.words[np.searchsorted(self.ticks, self._ticks_at(seconds))]
 
+    def time_of(self, words: np.ndarray) -> np.ndarray:
+        """The time of these word numbers, in seconds after the start of the scan."""
+        return self.start + np.interp(words, self.words, self.ticks) / TICKS_PER_SECOND
+
     def share_read(self, frames: Frames) -> np.ndarray:
         """The whole milliseconds that are read for each frame, over its duration."""
         n_ticks = self._ticks_at(frames.end) - self._ticks_at(frames.start)

@@ -3,6 +3,7 @@
 Only the keys named here ever reach an output, which is what keeps the patient's name and numbers out of it.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
@@ -12,8 +13,10 @@ from ...core.acquisition import Acquisition
 from ...core.errors import InputError
 from ...core.files import about, existing_file
 from ...io.images.interfile_header import InterfileHeader, is_header
+from .export import Stretch, export_of
 
 MODEL = "Biograph mMR"
+NORMALISATION = ("normalization", "normalisation")
 _SYSTEM = "2008"
 _ONLY_VALUES = {
     "LM event and tag words format (bits)": 32,
@@ -33,30 +36,51 @@ def header_beside(path: Path) -> Path | None:
 
 
 def is_list_mode(path: Path) -> bool:
-    """Whether this is Siemens's list mode or its header. A file named .l is, so that an error can name its header."""
+    """Whether this is Siemens's list mode or its header. A file named .l is, so that an error can name its header.
+
+    So is all that a console exports as raw data.
+    """
     with suppress(InputError):
         if found := header_beside(path):
             header = InterfileHeader(found)
             keys = ("total listmode word counts", "LM event and tag words format (bits)")
             return bool(header.all(*keys)) or header.word("data format") == "coincidencelist"
-    return path.name.lower().endswith((".l", ".l.hdr")) and not path.is_dir()
+        if export := export_of(path):
+            return export.header.word("PET data type") != "image"
+    return path.name.lower().endswith((".l", ".l.hdr", ".ptd", ".bf")) and not path.is_dir()
 
 
-def open_list_mode(path: Path) -> tuple[InterfileHeader, Path]:
-    """The header and the data file, of which `path` names either. What is not the mMR's emission is refused."""
-    found = header_beside(existing_file(path))
+def header_and_data(path: Path, suffix: str) -> tuple[InterfileHeader, Callable[[], Stretch]] | None:
+    """The header of a file, extracted or as exported, and a function that finds its data; None without a header.
+
+    `path` names either. `suffix` is that of extracted data.
+    """
+    if found := header_beside(existing_file(path)):
+        header, inside = InterfileHeader(found), None
+    elif export := export_of(path):
+        header, inside = export
+    else:
+        return None
+    return header, lambda: inside or Stretch.whole(_data_file(header, suffix) if header.path == path else path)
+
+
+def open_list_mode(path: Path) -> tuple[InterfileHeader, Stretch]:
+    """The header and the data, of which `path` names either. What is not the mMR's emission is refused."""
+    found = header_and_data(path, ".l")
     if found is None:
         expected = path if path.suffix.lower() == ".hdr" else path.with_name(f"{path.name}.hdr")
         if expected.exists():
             raise InputError(f"{expected}: this is no Interfile header, which starts with !INTERFILE")
+        if path.suffix.lower() == ".bf":
+            raise InputError(f"{path}: its header is missing, which the console exports as {path.stem}.dcm or .IMA")
         raise InputError(f"{path}: its Interfile header {path.name}.hdr is missing")
-    header = InterfileHeader(found)
-    with about(found):
+    header, find_data = found
+    with about(header.path):
         _check_is_mmr_emission(header)
-        return header, data_file(header, ".l") if found == path else path
+        return header, find_data()
 
 
-def data_file(header: InterfileHeader, suffix: str) -> Path:
+def _data_file(header: InterfileHeader, suffix: str) -> Path:
     """The file that the header is named after, or else the one that it names. Renamed files keep the old name."""
     stated = PureWindowsPath(header.text("name of data file").strip("\"'")).name
     alike = [header.path.with_suffix(each) for each in ("", suffix, suffix.upper(), ".bf", ".BF")]
@@ -67,7 +91,8 @@ def data_file(header: InterfileHeader, suffix: str) -> Path:
         except (OSError, ValueError):  # a name that the file system cannot hold
             continue
     # The stated name is not quoted, since consoles make it of the patient's.
-    raise InputError(f"its data file is missing: neither {header.path.stem} nor the file that it names lies beside it")
+    expected = header.path.stem + ("" if is_header(header.path) else ".bf")
+    raise InputError(f"its data file is missing: neither {expected} nor the file that it names lies beside it")
 
 
 def _check_is_mmr_emission(header: InterfileHeader) -> None:
@@ -78,6 +103,10 @@ def _check_is_mmr_emission(header: InterfileHeader) -> None:
             f"'originating system' is {found if system else 'missing'}, but of Siemens's list mode only that of the "
             f"{MODEL} ({_SYSTEM}) can be read; convert other scanners' to PETSIRD"
         )
+    if header.word("PET data type") in NORMALISATION:
+        raise InputError("this is a normalisation; give it as --norm, and the scan's list mode as the input")
+    if header.word("data format") == "sinogram":
+        raise InputError("this is a sinogram, but only the mMR's list mode can be read; export that")
     for key, only in _ONLY_VALUES.items():
         if (value := header.count(key, default=only)) != only:
             raise InputError(f"{key!r} is {value}, but only {only} can be read")

@@ -1,11 +1,11 @@
 """List mode of 32-bit words, cut into frames as it streams by.
 
-A word is little-endian. By its top bits it is a prompt (01), a delayed event (00), a time tag in ms (100), or another
-tag. The low 30 bits of an event are the number of its bin in the sinogram of span 1.
+A word is little-endian. By its top bits it is a prompt (01), a delayed event (00), a time tag in ms (100), a report of
+singles (101) or another tag. The low 30 bits of an event are the number of its bin in the sinogram of span 1. A report
+has its bucket in bits 19 to 28, and its rate in the lower ones.
 """
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ from ..cylindrical.geometry import Layout
 from ..cylindrical.measured import FrameCounts
 from ..cylindrical.randoms import FanSums
 from .clock import TICKS_PER_SECOND, Clock, clock_of
+from .dead_time import Singles, bucket_of_crystals
+from .export import Stretch
 
 _WORD_BYTES = 4
 _WORDS_PER_CHUNK = 1 << 20
@@ -29,17 +31,21 @@ _PROMPT_BIT = 1 << 30
 _TAG_BIT = 1 << 31
 _TICK_MASK = (1 << 29) - 1
 _TIME_TAG = 0b100
+_SINGLES_TAG = 0b101
+_RATE_BITS = 19
+_USUAL_SINGLES_SCALE = 8
 _MOST_TAGS = 24 * 3600 * TICKS_PER_SECOND
 _TOLERATED_ON_GAPS = 0.01  # of the prompts
 _TOLERATED_ZEROS = 100
 
 
 class MmrTotals(NamedTuple):
-    """The numbers of prompts and of delayed events in a whole file, and its clock."""
+    """The numbers of prompts and of delayed events in a whole file, its clock and its singles."""
 
     prompts: int
     delays: int
     clock: Clock
+    singles: Singles
 
 
 class MmrListMode:
@@ -49,17 +55,19 @@ class MmrListMode:
     `path`. They reach the report, so that is never a name that only the header gave.
     """
 
-    def __init__(self, path: Path, header: InterfileHeader, addresses: Layout) -> None:
-        self._data_path = path
+    def __init__(self, data: Stretch, header: InterfileHeader, addresses: Layout) -> None:
+        self._data_path = path = data.path
         self.path = path if header.path.name.startswith(path.stem) else header.path
         self._addresses = addresses
         with about(header.path):
-            self._offset = header.count("data offset in bytes", default=0)
+            offset = header.count("data offset in bytes", default=0)
+        self._offset = data.offset + offset
+        self._singles_scale = header.if_readable("singles scale factor") or _USUAL_SINGLES_SCALE
         self._stated_words = header.if_readable("total listmode word counts") or 0
         self.stated_duration = max(header.if_readable("image duration (sec)") or 0.0, 0.0)
-        self.n_words, self._spare_bytes = divmod(path.stat().st_size - self._offset, _WORD_BYTES)
+        self.n_words, self._spare_bytes = divmod(data.size - offset, _WORD_BYTES)
         if self.n_words <= 0:
-            where = " after its offset" if self._offset else ""
+            where = " after its offset" if offset else ""
             raise InputError(f"{self.path}: the file holds no list mode{where}")
 
     def totals(self, first_tag_time: float | None = None) -> MmrTotals:
@@ -69,13 +77,16 @@ class MmrListMode:
         n_events = n_prompts = n_strays = n_zeros = n_tags = 0
         ticks = []
         tag_words = []
+        singles = []
         for first, words in self._chunks(0, self.n_words):
             is_event = words < _TAG_BIT
             n_events += int(np.count_nonzero(is_event))
             n_prompts += int(np.count_nonzero(is_event & (words >= _PROMPT_BIT)))
             n_strays += int(np.count_nonzero(is_event & (words & (_PROMPT_BIT - 1) >= n_bins)))
             n_zeros += len(words) - int(np.count_nonzero(words))
-            tags = np.flatnonzero(words >> 29 == _TIME_TAG)
+            all_tags = np.flatnonzero(~is_event)
+            singles.append(self._singles(first + all_tags, words[all_tags]))
+            tags = all_tags[words[all_tags] >> 29 == _TIME_TAG]
             ticks.append((words[tags] & _TICK_MASK).astype(np.int32))
             tag_words.append(first + tags)
             n_tags += len(tags)
@@ -101,7 +112,8 @@ class MmrListMode:
             start=first_tag_time,
         )
         self._warn_if_short(clock)
-        return MmrTotals(n_prompts, n_events - n_prompts - n_zeros, clock)
+        all_singles = Singles(*map(np.concatenate, zip(*singles, strict=True)))
+        return MmrTotals(n_prompts, n_events - n_prompts - n_zeros, clock, all_singles)
 
     def framed(self, frames: Frames, clock: Clock, layout: Layout, *, delays: bool) -> Iterator[FrameCounts]:
         """The counts of each frame in turn. Events outside `layout` or on a gap between blocks are left out."""
@@ -130,6 +142,13 @@ class MmrListMode:
                 f"{self.path}: {n_on_gaps} of {n_kept + n_on_gaps} prompts lie on the gaps between blocks, and are "
                 "left out; the mMR records none there, so check that the header belongs to this file"
             )
+
+    def _singles(self, numbers: np.ndarray, tags: np.ndarray) -> Singles:
+        """The reports among these `tags`. Other tags share their top bits, and name no bucket; a rate of 0 is none."""
+        buckets, rates = np.divmod(tags & _TICK_MASK, 1 << _RATE_BITS)
+        is_bucket = buckets <= bucket_of_crystals(self._addresses.scanner).max()
+        kept = (tags >> 29 == _SINGLES_TAG) & is_bucket & (rates > 0)
+        return Singles(numbers[kept], buckets[kept], rates[kept] * float(self._singles_scale))
 
     def _chunks(self, first: int, stop: int) -> Iterator[tuple[int, np.ndarray]]:
         """The words from `first` up to `stop` in pieces, each with the number of its first word."""

@@ -1,19 +1,21 @@
 """The vendor's normalisation file (.n), which holds the components of each bin's efficiency."""
 
+from copy import copy
 from math import prod
 from pathlib import Path
 
 import numpy as np
 
 from ...core.errors import InputError, warn
-from ...core.files import about, existing_file
+from ...core.files import about
 from ...io.images.interfile import moment_of
 from ...io.images.interfile_header import InterfileHeader
 from ...io.stored.identity import content_hash
 from ..cylindrical.geometry import Layout
 from ..cylindrical.randoms import RingPairs
+from .export import Stretch
 from .geometry import POSITIONS_PER_BLOCK
-from .header import data_file, energy_window, header_beside
+from .header import NORMALISATION, energy_window, header_and_data
 from .options import USUAL_SPAN
 
 _VALUE_BYTES = 4
@@ -24,9 +26,10 @@ _MOST_DAYS_APART = 30
 class ComponentNorm:
     """The efficiency of a crystal pair: geometry x interference x the two crystals' efficiencies / axial factor.
 
-    `components` are these four as in the file, and `digest` is their hash. The file's tables of dead time and its
-    second axial factors are not used. `path` names the data file, which is enough, or its header, which is compared
-    with that of the `scan`. `addresses` is the scan's sinogram of span 1.
+    `components` are these four as in the file, and `digest` is their hash. `dead_time_constants` are each ring's
+    paralysing and non-paralysing one, of shape (2, rings). The second axial factors are not used. `path` names the data
+    file, which is enough, or its header, which is compared with that of the `scan`. `addresses` is the scan's sinogram
+    of span 1.
     """
 
     def __init__(self, path: Path, addresses: Layout, scan: InterfileHeader) -> None:
@@ -40,7 +43,8 @@ class ComponentNorm:
             "dead time": (2 * scanner.n_rings + POSITIONS_PER_BLOCK,),
             "additional axial effects": (self._axial_layout.n_planes,),
         }
-        self.components = _read_components(path, shapes, scan)
+        *self.components, dead_time = _read_components(path, shapes, scan)
+        self.dead_time_constants = dead_time[: 2 * scanner.n_rings].reshape(2, -1).astype(np.float64)
         self.digest = content_hash(self.components)
         geometry, interference, crystals, axial = self.components
         self._geometry = geometry
@@ -49,6 +53,13 @@ class ComponentNorm:
         self._axial = 1 / np.where(axial > 0, axial, np.float32(np.inf))
         view, self._radial = np.divmod(np.arange(addresses.n_lines), addresses.n_radial)
         self._interference = interference[self._radial, view % POSITIONS_PER_BLOCK]
+
+    def times(self, of_crystals: np.ndarray) -> "ComponentNorm":
+        """This normalisation with a further factor on each crystal, of shape (rings, positions)."""
+        scaled = copy(self)
+        scaled._crystals = self._crystals * of_crystals
+        scaled.digest = content_hash([self.digest, of_crystals])
+        return scaled
 
     def efficiency(self, layout: Layout, planes: np.ndarray, lines: np.ndarray | None) -> np.ndarray:
         """The efficiency of bins of `layout`, summed over their ring pairs. The shapes are those of `Corrections`."""
@@ -67,23 +78,25 @@ class ComponentNorm:
 
 
 def _read_components(path: Path, shapes: dict[str, tuple[int, ...]], scan: InterfileHeader) -> list[np.ndarray]:
-    """The first four components of a file that holds float32 values of these shapes, one after the other."""
+    """The first five components of a file that holds float32 values of these shapes, one after the other."""
     sizes = [prod(shape) for shape in shapes.values()]
     starts = np.cumsum([0, *sizes]).tolist()
-    found = header_beside(existing_file(path))
+    found = header_and_data(path, ".n")
+    data = Stretch.whole(path)
     # Beside X.n and X.l, X.hdr is the scan's.
-    if found and not (path.suffix.lower() == ".n" and found.samefile(scan.path)):
-        header = InterfileHeader(found)
-        with about(found):
+    if found and not (path.suffix.lower() == ".n" and found[0].path.samefile(scan.path)):
+        header, find_data = found
+        with about(header.path):
             _check_header(header, [_VALUE_BYTES * start for start in starts[:5]])
-            path = data_file(header, ".n") if found == path else path
+            data = find_data()
             _compare_with_scan(header, scan)
-    if (size := path.stat().st_size) != _VALUE_BYTES * starts[-1]:
+    path, offset, size = data
+    if size != _VALUE_BYTES * starts[-1]:
         raise InputError(
             f"{path}: a normalisation of this scanner has {_VALUE_BYTES * starts[-1]} bytes, but this file has {size}; "
             "give the .n file of the scanner's components, not a sinogram"
         )
-    values = np.fromfile(path, "<f4")
+    values = np.fromfile(path, "<f4", starts[-1], offset=offset)
     components = []
     for name, start, size in zip(list(shapes)[:4], starts, sizes, strict=False):
         component = values[start : start + size].reshape(shapes[name])
@@ -91,11 +104,11 @@ def _read_components(path: Path, shapes: dict[str, tuple[int, ...]], scan: Inter
         if not is_in_range or np.median(component) < 1 / _LARGEST_FACTOR:
             raise InputError(f"{path}: its {name} are not factors near 1, so this is no normalisation, or is damaged")
         components.append(np.where(component < _LARGEST_FACTOR**-2, np.float32(0), component))
-    return components
+    return [*components, values[starts[4] : starts[5]]]
 
 
 def _check_header(header: InterfileHeader, offsets: list[int]) -> None:
-    if header.word("PET data type") not in ("", "normalization", "normalisation"):
+    if header.word("PET data type") not in ("", *NORMALISATION):
         raise InputError("a normalisation is needed here, but 'PET data type' says that this is none")
     if header.word("image data byte order") not in ("", "littleendian"):
         raise InputError("only a little-endian normalisation can be read")

@@ -129,8 +129,8 @@ class ListModeData(RawData):
         if given.efficiencies is None:
             warn(f"{path}: its reader gives no efficiencies, so all crystals are taken to be equally efficient")
 
-    def frames(self, asked: Frames | None) -> Frames:
-        return recorded_frames(self.path, asked, first=0, last=self._given.duration, tick=0)
+    def frames(self) -> Frames:
+        return recorded_frames(self.path, self.asked_frames, first=0, last=self._given.duration, tick=0)
 
     def counts(self, frames: Frames, mu_map: MuMap | None) -> PairCounts:
         with about(self.path):

@@ -1,7 +1,7 @@
 """The crystals of a scanner, numbered through all module types, and where they are."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class Detectors:
     """The numbering of the modules, crystals and detection bins in the header's record `scanner`, type by type.
 
     `type_of` and `module_of` have shape (n_crystals,), and `crystal_of` (n_bins,). `centres` holds the middle of each
-    crystal, in mm in the gantry's coordinates, as (n_crystals, 3).
+    crystal, in mm in the gantry's coordinates, as (n_crystals, 3), and `boxes` each type's geometry.
     """
 
     def __init__(self, scanner: dict[str, Any]) -> None:
@@ -73,7 +73,8 @@ class Detectors:
             raise InputError(f"its scanner has {self.n_crystals} crystal(s), but 2 to {MOST_CRYSTALS} can be read")
         most_energies = max(each.n_energies for each in self.types)
         check_fits_memory(_BYTES_PER_BIN * self.n_crystals * most_energies, "the table of its detection bins")
-        self.centres = np.concatenate([_centres(modules) for modules in replicated])
+        self.boxes = [Boxes.of(modules) for modules in replicated]
+        self.centres = np.concatenate([each.centres() for each in self.boxes])
         self.type_of = np.repeat(np.arange(len(self.types)), [each.n_crystals for each in self.types])
         crystals_in = np.repeat([each.crystals_per_module for each in self.types], [t.n_modules for t in self.types])
         self.module_of = np.repeat(np.arange(self.n_modules), crystals_in)
@@ -89,7 +90,7 @@ class Detectors:
         return np.concatenate([self.centres[each.crystals] @ move[:3, :3].T + move[:3, 3] for each, move in parts])
 
     def _add_type(self, scanner: dict[str, Any], number: int, modules: dict[str, Any]) -> None:
-        edges = rising_edges("eventEnergyBinEdges", entry(scanner["eventEnergyBinEdges"], number))
+        edges = _energy_edges(entry(scanner["eventEnergyBinEdges"], number))
         resolution = entry(scanner["energyResolutionAt511"], number)
         added = ModuleType(
             n_modules=len(modules["transforms"]),
@@ -132,14 +133,37 @@ def tof_of_types(scanner: dict[str, Any], fwhm: float | None, a: int, b: int) ->
     return None, 0.0
 
 
-def _centres(modules: dict[str, Any]) -> np.ndarray:
-    """The mean of a box's corners, moved by each element's transform and then by each module's."""
-    elements = modules["object"]["detectingElements"]
-    middle = lengths("the corners of a crystal", _field(elements["object"]["shape"]["corners"], "c")).mean(0)
-    in_module = lengths("the transform of a crystal", _field(elements["transforms"], "matrix")) @ [*middle, 1]
-    of_modules = lengths("the transform of a module", _field(modules["transforms"], "matrix"))
-    centres = np.einsum("mij,cj->mci", of_modules[..., :3], in_module) + of_modules[:, None, :, 3]
-    return centres.reshape(-1, 3)
+def _energy_edges(record: Any) -> np.ndarray | None:
+    """The edges in keV, or None for one bin of an unknown window, which writers give edges such as -1, -1 or 0, 0."""
+    if record is not None and len(record["edges"]) == 2:
+        low, high = record["edges"]
+        if not (low >= 0 and high > 0):
+            return None
+    return rising_edges("eventEnergyBinEdges", record)
+
+
+class Boxes(NamedTuple):
+    """The crystals of one module type, in mm: a box, its place in a module, and each module's place."""
+
+    corners: np.ndarray  # (8, 3)
+    in_module: np.ndarray  # (crystals per module, 3, 4)
+    of_modules: np.ndarray  # (n_modules, 3, 4)
+
+    @classmethod
+    def of(cls, modules: dict[str, Any]) -> "Boxes":
+        """From an entry of the header's `replicatedModules`."""
+        elements = modules["object"]["detectingElements"]
+        return cls(
+            lengths("the corners of a crystal", _field(elements["object"]["shape"]["corners"], "c")),
+            lengths("the transform of a crystal", _field(elements["transforms"], "matrix")),
+            lengths("the transform of a module", _field(modules["transforms"], "matrix")),
+        )
+
+    def centres(self) -> np.ndarray:
+        """The mean of the corners, moved by each crystal's transform and then by each module's, as (n_crystals, 3)."""
+        in_module = self.in_module @ [*self.corners.mean(0), 1]
+        centres = np.einsum("mij,cj->mci", self.of_modules[..., :3], in_module) + self.of_modules[:, None, :, 3]
+        return centres.reshape(-1, 3)
 
 
 def _field(records: Any, name: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from ...compiled import yardl
 from ...core.errors import InputError, warn
 from ...core.files import about, existing_file
 from ...core.progress import start_task
-from .layout import check_layout
+from .layout import check_exam, check_layout
 from .program import VARINTS_PER_EVENT, block_program
 from .schema import parse_schema
 from .values import ValueReader, check_fits_memory
@@ -80,6 +80,11 @@ class PetsirdFile:
             self._steps, self._columns = block_program(self._block_type)
             self.header: dict[str, Any] = ValueReader(file, "its header").value(header_type)
             self._first_block = file.tell()
+        try:
+            check_exam(header_type)
+        except InputError as error:
+            warn(f"{self.path}: its tracer, dose and times are not read, since {error}")
+            self.header["exam"] = None
         self.kinds = self._block_type.names
         self._has_warned = False
 

@@ -39,6 +39,9 @@ _OF_HEADER = {
     f"{_EFFICIENCIES}.modulePairSGIDLUT?[][][][]": "whole numbers",
     f"{_EFFICIENCIES}.modulePairEfficienciesVectors?[][][].values[][]": "real numbers",
     f"{_EFFICIENCIES}.modulePairEfficienciesVectors?[][][].sgid": "whole numbers",
+}
+_OF_EXAM = {
+    "exam?.institution?.name?": "text",
     "exam?.startOfAcquisition?": "whole numbers",
     "exam?.subject?.name?": "text",
     "exam?.subject?.id?": "text",
@@ -66,7 +69,7 @@ _OF_BLOCKS = {
     BED: {"transform.matrix[3][4]": "real numbers"},
     GANTRY: {"transform?.matrix[3][4]": "real numbers", "transforms?[].matrix[3][4]": "real numbers"},
 }
-# A new field in these records would change what the known ones mean, so it cannot be skipped.
+# A new field in these records would change what the known ones mean, so only text can be skipped.
 _CLOSED = (
     _EFFICIENCIES,
     f"{_EFFICIENCIES}.modulePairEfficienciesVectors?[][][]",
@@ -74,7 +77,6 @@ _CLOSED = (
     "delayedEvents?[][][]",
     "aliveTimeFractions",
 )
-_HARMLESS_FIELDS = ("methodDescription",)
 
 
 def check_layout(header: Node, block: Node) -> Choice:
@@ -88,6 +90,11 @@ def check_layout(header: Node, block: Node) -> Choice:
     return block
 
 
+def check_exam(header: Node) -> None:
+    """Refuse a schema whose facts on the tracer and the times have another form. The image does not need them."""
+    _check_needs("header", header, _OF_EXAM)
+
+
 def _check_needs(root: str, node: Node | None, needs: dict[str, str]) -> None:
     for path, kind in needs.items():
         leaf = _follow(root, node, path)
@@ -96,7 +103,8 @@ def _check_needs(root: str, node: Node | None, needs: dict[str, str]) -> None:
     for path in _CLOSED:
         known = {_plain("", need.removeprefix(path)).split(".")[2] for need in needs if need.startswith(f"{path}.")}
         record = _follow(root, node, path) if known else None
-        if isinstance(record, Record) and (others := record.fields.keys() - known - set(_HARMLESS_FIELDS)):
+        fields = record.fields if isinstance(record, Record) else {}
+        if others := {name for name in fields.keys() - known if without_optional(fields[name]) != Text()}:
             raise unknown_layout(f"{_plain(root, path)} has the new field {min(others)!r:.60}")
 
 

@@ -1,5 +1,6 @@
 """A PETSIRD file as raw data, with its own efficiencies and dead time, and its facts for `pgdk info`."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,11 @@ from ...core.errors import InputError, warn
 from ...core.files import about
 from ...core.frames import Frames
 from ...corrections.mu_map import MuMap
+from ...io.image import DynamicImage
 from ...io.stored.identity import content_hash
 from ...io.stored.migrations import petsird_norm_names
-from ...io.tables.timing import read_timing
 from ..common.framing import recorded_frames
+from ..common.gantry_images import placed_in_gantry
 from ..common.grids import scanner_to_world
 from ..common.raw_data import RawData, Scanner, info_facts
 from ..common.resolution import resolution_of_crystals
@@ -30,6 +32,7 @@ from .file import PetsirdFile
 from .layout import BED, DEAD_TIME, GANTRY
 from .movement import position_of
 from .options import PetsirdAssumptions, PetsirdOptions
+from .stir import STIR_AXES, stir_geometry
 from .survey import survey
 from .tables import rigid_matrix
 
@@ -45,7 +48,6 @@ class PetsirdData(RawData):
         self.path = path
         self.options = options
         self.assume = assume = PetsirdAssumptions.of(options.assume)
-        asked = None if options.frames is None else read_timing(options.frames, from_scan_start=True)
         self._file = PetsirdFile(path)
         header = self._file.header["scanner"]
         with about(path):
@@ -56,8 +58,14 @@ class PetsirdData(RawData):
             self._survey = found = survey(self._file)
             if not found.prompts:
                 raise InputError("no whole time block holds a prompt; singles and triples cannot be reconstructed")
-            self._frames = recorded_frames(path, asked, first=found.first, last=found.last, tick=_TICK)
+            self._frames = recorded_frames(path, self.asked_frames, first=found.first, last=found.last, tick=_TICK)
+            self._stir = stir_geometry(self._file.header, detectors, assume.from_stir)
+            axes = assume.axes or (STIR_AXES if self._stir else "RAS")
+            self._axes = scanner_to_world(axes.upper(), assume.flip)
             centres, to_world = self._placed_crystals()
+            name = scanner_name(centres, detectors.n_modules)
+            if self._stir:
+                centres = toward_axis(centres, -self._stir.depth_beyond_centre)
             field_of_view = usual_grid(centres)
             self._efficiencies = efficiencies
             self._pairs = CrystalPairs(centres, efficiencies, tof)
@@ -66,7 +74,7 @@ class PetsirdData(RawData):
         resolutions = [each.energy_resolution for each in detectors.types if each.energy_resolution]
         factor = efficiencies.calibration_factor
         self.scanner = Scanner(
-            name=scanner_name(centres, detectors.n_modules),
+            name=name,
             normalisation=f"sha256 {content_hash(efficiencies.as_read)[:16]}, factor {factor:.6g}",
             former_names=petsird_norm_names(efficiencies.as_read, factor),
             field_of_view=field_of_view,
@@ -79,8 +87,9 @@ class PetsirdData(RawData):
         self.labels["TimeOfFlight"] = bool(tof.windows)
         if efficiencies.energy_window:
             self.labels["EnergyWindow"] = list(efficiencies.energy_window)
-        if "axes" not in assume.model_fields_set:
-            self.labels["SubjectOrientation"] = "not stated; the axes are the file's own"
+        if assume.axes is None:
+            taken = "taken as head first, supine, as in STIR" if self._stir else "the axes are the file's own"
+            self.labels["SubjectOrientation"] = f"not stated; {taken}"
         self.corrections = {}
         if efficiencies.parts:
             self.corrections["Normalisation"] = f"the file's efficiencies of {' and '.join(efficiencies.parts)}"
@@ -89,7 +98,7 @@ class PetsirdData(RawData):
         if options.dead_time is None:
             self.corrections["DeadTime"] = "none" if self._dead_time is None else "from the file's alive fractions"
 
-    def frames(self, asked: Frames | None) -> Frames:
+    def frames(self) -> Frames:
         return self._frames
 
     def counts(self, frames: Frames, mu_map: MuMap | None) -> PairCounts:
@@ -98,6 +107,12 @@ class PetsirdData(RawData):
         scale = self._efficiencies.calibration_factor
         with about(self.path):
             return PairCounts(self.path, frames, self._pairs, events, use_delays=use_delays, scale=scale)
+
+    def attenuation_image(self, path: Path, read_image: Callable[[Path], DynamicImage]) -> DynamicImage:
+        if not self._stir:
+            return read_image(path)
+        gantry_to_world = self._axes @ np.linalg.inv(scanner_to_world(STIR_AXES)) @ scanner_to_world()
+        return placed_in_gantry(path, read_image, gantry_to_world, self.assume)
 
     def _placed_crystals(self) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the LORs in the grid's axes, and the matrix from those axes to NIfTI's."""
@@ -109,9 +124,11 @@ class PetsirdData(RawData):
         if assume.alignment:
             alignment = rigid_matrix("gantryAlignment", file.header["scanner"].get("gantryAlignment"))
             to_reference = alignment @ np.linalg.inv(bed)
+        if self._stir:
+            to_reference = to_reference @ self._stir.centring
         to_ring = to_ring_axes(in_gantry)
         centres = toward_axis(in_gantry @ to_ring[:3, :3].T + to_ring[:3, 3], assume.depth_shift)
-        to_world = scanner_to_world(assume.axes.upper(), assume.flip) @ to_reference @ np.linalg.inv(to_ring)
+        to_world = self._axes @ to_reference @ np.linalg.inv(to_ring)
         return centres.astype(np.float32), to_world
 
     def _alive_fractions(self) -> AliveFractions | None:

@@ -19,7 +19,8 @@ class PetsirdOptions(RawDataOptions):
 class PetsirdAssumptions(CommonAssumptions):
     """The values of the option `assume`; docs/petsird.md explains each."""
 
-    axes: str = "RAS"
+    axes: str | None = None
+    from_stir: bool | None = None
     depth_shift: float = Field(0.0, ge=-50, le=50)
     tof_reversed: bool = False
     tof_fwhm: float | None = Field(None, ge=0.1, le=10_000)

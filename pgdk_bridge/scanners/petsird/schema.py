@@ -92,7 +92,7 @@ def parse_schema(text: bytes) -> tuple[Node, Node]:
 
 def unknown_layout(difference: str) -> InputError:
     """The error for a schema that differs from the known ones in this way."""
-    return InputError(f"this layout of PETSIRD is not known: {difference}. Releases 0.8 to 0.12 can be read")
+    return InputError(f"this layout of PETSIRD is not known: {difference}. Those from release 0.7.2 to 0.12 are")
 
 
 def fixed_dtype(node: Node) -> np.dtype | None:

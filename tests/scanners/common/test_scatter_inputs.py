@@ -6,6 +6,7 @@ import pytest
 from pgdk_bridge import Grid, InputError
 from pgdk_bridge.corrections.mu_map import MuMap
 from pgdk_bridge.io.options import RawDataOptions
+from pgdk_bridge.scanners.common.raw_data import Scanner
 from pgdk_bridge.scanners.common.scatter import scatter_inputs
 
 FIELD = Grid((20, 20, 50), (4, 4, 2))
@@ -16,7 +17,9 @@ def inputs_for(length, tissue_length, window=(350, 650), resolution=0.15, **opti
     z = grid.origin[2] + np.arange(length)
     mu_map = MuMap(np.full(grid.shape, 0.01, np.float32) * (np.abs(z) < tissue_length / 2), grid.affine)
     options = RawDataOptions(scatter="estimate", **options)
-    return scatter_inputs(Path("scan"), options, mu_map, FIELD, window=window, resolution=resolution)
+    facts = {"energy_window": window, "energy_resolution": resolution, "resolution": None}
+    scanner = Scanner(name="", normalisation="", field_of_view=FIELD, to_world=np.eye(4), **facts)
+    return scatter_inputs(Path("scan"), options, mu_map, scanner)
 
 
 @pytest.mark.parametrize(

@@ -64,9 +64,12 @@ def attenuated(tmp_path):
 
     def sensitivity(of_pet, of_ct, assume=None, mirrored=False):
         keys = {"modality": 1, "subject_orientation": of_ct, "pixel_size_x": 1, "pixel_size_y": 1, "pixel_size_z": 1}
+        keys["ct_xray_voltage"] = 100
         ct = write_image(tmp_path / "ct.img", hounsfield[..., ::-1] if mirrored else hounsfield, keys)
         scn = write_sinogram(tmp_path / "a.scn", [COUNTS], {"subject_orientation": of_pet})
-        return pb.load(scn, attenuation=ct, crop=False, assume=assume).sensitivity
+        scan = pb.load(scn, attenuation=ct, scatter="none", crop=False, assume=assume)
+        assert scan.mu_map.values.max() == pytest.approx(0.0144, abs=5e-5)
+        return scan.sensitivity
 
     return sensitivity
 
@@ -105,7 +108,10 @@ def test_whole_counts_that_claim_a_decay_correction(tmp_path):
 
 def test_a_calibration_needs_the_same_corrections(tmp_path):
     setup = {"scanner": TINY["model"], "normalisation": "none", "branching_fraction": 1, "energy_window": [1, 2]}
-    both, path = {"Attenuation": "from a CT", "Scatter": "from a file"}, tmp_path / "factor.json"
+    both, path = (
+        {"Attenuation": "from a CT", "Scatter": "from a file", "DeadTime": "from the singles"},
+        tmp_path / "factor.json",
+    )
 
     def factor(of_cylinder, of_scan):
         path.write_text(json.dumps({"factor": 2, "setup": setup, "record": {"corrections": both | of_cylinder}}))
@@ -114,9 +120,10 @@ def test_a_calibration_needs_the_same_corrections(tmp_path):
     assert factor({}, {}) == factor({"Attenuation": "none"}, {"Attenuation": "none"}) == 2
     with pytest.raises(pb.InputError, match="too high"):
         factor({"Attenuation": "none"}, {})
-    for left_out, message in (("Attenuation", "too low"), ("Scatter", "only one of")):
-        with pytest.warns(pb.InputWarning, match=message):
-            factor({}, {left_out: "none"})
+    with pytest.warns(pb.InputWarning, match="only one of"):
+        factor({}, {"Scatter": "none"})
+    with pytest.warns(pb.InputWarning, match="dead time and the cylinder was not"):
+        factor({"DeadTime": "none"}, {})
 
 
 def test_no_fact_is_made_up(tmp_path):

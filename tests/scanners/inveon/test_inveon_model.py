@@ -14,7 +14,7 @@ from pgdk_bridge.scanners.common.grids import placed
 
 
 def mu_map_from(path, transform, grid):
-    return mu_map_of(path, load_anatomy(path), transform, CommonAssumptions(), grid)
+    return mu_map_of(path, load_anatomy(path), transform, CommonAssumptions(bone_slope=0.4), grid)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_transforms_are_read_from_files_and_must_be_rigid(tmp_path):
 def test_a_siemens_map_is_known_by_its_soft_tissue_and_an_mr_image_is_refused():
     dixon = np.repeat(np.float32([0, 224, 854, 1000]), [50, 5, 15, 30])
     assert units_by_value(dixon) == "per-cm-x10000"
-    np.testing.assert_allclose(mu_per_mm(dixon, "per-cm-x10000", bone_slope=0.4)[-1], 0.01)
+    np.testing.assert_allclose(mu_per_mm(dixon, "per-cm-x10000")[-1], 0.01)
     with pytest.raises(pb.InputError, match="neither mu per mm"):
         units_by_value(np.random.default_rng(0).normal(1000, 30, 1000).round())
 

@@ -16,6 +16,8 @@ from pgdk_bridge.simulate.monte_carlo.phantom import Solid, SolidPhantom
 
 POINTS = [(0.3, -0.4, 0.2), (11.2, 4.1, -30.5), (-6.3, 15.7, 12.4)]
 ONE_FRAME = pb.Frames.parse("10")
+# Two facing crystals of area A, L apart, see A^2 / (2 pi L^2) of the pairs along their line; 20% are stopped.
+PER_BECQUEREL_PER_ML = 0.967 * 0.2 * (3.26 * 3.184) ** 2 / (2 * np.pi * 101**2) / 1000
 
 
 def osem(scan, iterations=2):
@@ -79,9 +81,7 @@ def test_a_cylinder_is_flat_and_both_routes_agree(bottle, from_sinogram):
 
 
 def test_the_level_is_the_one_that_physics_gives(bottle, from_sinogram):
-    # Two facing crystals of area A, L apart, see A^2 / (2 pi L^2) of the pairs along their line; 20% are stopped.
-    per_becquerel_per_ml = 0.967 * 0.2 * (3.26 * 3.184) ** 2 / (2 * np.pi * 101**2) / 1000
-    assert from_sinogram.mean() == pytest.approx(bottle.activity * per_becquerel_per_ml, rel=0.02)
+    assert from_sinogram.mean() == pytest.approx(bottle.activity * PER_BECQUEREL_PER_ML, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -103,7 +103,7 @@ def test_every_other_route_gives_the_same_cylinder(bottle, from_sinogram, ending
 
 @pytest.mark.parametrize(
     ("options", "lowest", "highest"),
-    [({"attenuation": None}, 0.65, 0.8), ({"scatter": None}, 1.02, 1.1), ({"randoms": False}, 1.02, 1.2)],
+    [({"attenuation": None}, 0.65, 0.8), ({"scatter": "none"}, 1.02, 1.1), ({"randoms": False}, 1.02, 1.2)],
 )
 def test_each_correction_matters_and_is_recorded_when_left_out(bottle, from_sinogram, options, lowest, highest):
     scan = bottle.load("_2d.scn", **options)
@@ -116,7 +116,7 @@ def test_each_correction_matters_and_is_recorded_when_left_out(bottle, from_sino
 
 def test_without_a_norm_the_blocks_geometry_is_modelled(bottle):
     with pytest.warns(pb.InputWarning, match="no --norm"):
-        parts = parts_of(bottle, "_2d.scn", norm=None, scatter=None)
+        parts = parts_of(bottle, "_2d.scn", norm=None, scatter="none")
     assert scores.largest_departure(parts.mean(1)) < 0.1
 
 
@@ -188,7 +188,8 @@ def short_mouse(simulate):
 def test_itepgdk_gains_6_db_in_the_mouses_short_frames(short_mouse):
     result = pb.reconstruct(short_mouse.load(".lst"), subsets=8, iterations=6, rounds=4)
     truth, frames = short_mouse.phantom.image(result.grid), result.frames
-    truth *= result.osem.sum() / truth.sum()
+    truth *= short_mouse.activity * PER_BECQUEREL_PER_ML
+    assert result.image.sum() / truth.sum() == pytest.approx(1, abs=0.03)
     masks = scores.organ_masks(short_mouse.phantom, result.grid)
     plain, ours = (scores.short_frame_error(image, truth, frames, masks) for image in (result.osem, result.image))
     assert ours < plain - 6

@@ -27,9 +27,9 @@ FUZZ = settings(max_examples=70, suppress_health_check=[HealthCheck.function_sco
 
 
 def opened(path):
-    header, data_path = open_list_mode(path)
+    header, data = open_list_mode(path)
     addresses = layout_of(header, MmrAssumptions())
-    return list_mode.MmrListMode(data_path, header, addresses), addresses, header
+    return list_mode.MmrListMode(data, header, addresses), addresses, header
 
 
 def plainly_framed(words, first_tick, stop_tick, span):

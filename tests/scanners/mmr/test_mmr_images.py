@@ -95,7 +95,12 @@ def write_cylinder(folder, radius, activity, seed):
     affine = np.diag([1.0, 1, 10, 1])
     affine[:3, 3] = -39.5, -39.5, -35
     nib.save(nib.Nifti1Image(np.float32(disc[..., None] * np.full(8, 10 * MU)), affine), folder / "mu.nii")
-    return path, {"norm": NORM.write(folder / "a.n"), "attenuation": folder / "mu.nii", "voxel_size": VOXELS}
+    return path, {
+        "norm": NORM.write(folder / "a.n"),
+        "attenuation": folder / "mu.nii",
+        "scatter": "none",
+        "voxel_size": VOXELS,
+    }
 
 
 @pytest.fixture(scope="module")
@@ -131,7 +136,16 @@ def test_a_cylinder_is_flat_in_space_and_time_and_the_air_is_empty(cylinder, spa
 
 def test_calibrated_on_one_cylinder_another_is_right_and_no_output_names_the_patient(cylinder, tmp_path, pgdk):
     def flags(options):
-        return "--norm", options["norm"], "--attenuation", options["attenuation"], "--voxel-size", *VOXELS
+        return (
+            "--norm",
+            options["norm"],
+            "--attenuation",
+            options["attenuation"],
+            "--scatter",
+            "none",
+            "--voxel-size",
+            *VOXELS,
+        )
 
     path, options = cylinder
     factor = tmp_path / "factor.json"
@@ -171,7 +185,7 @@ def test_an_interfile_mu_map_lies_in_the_gantry_wherever_patient_and_bed_are(tmp
     write_header(tmp_path / "mu.hv", keys | {"number of bytes per pixel": 4})
     position = {"%patient orientation": "FFP", "start horizontal bed position (mm)": -300}
     path = write(tmp_path / "a.l", random_words(600, 10), position)
-    scan = pb.load(path, attenuation=tmp_path / "mu.hv", shape=(12, 12, 16), voxel_size=VOXELS)
+    scan = pb.load(path, attenuation=tmp_path / "mu.hv", scatter="none", shape=(12, 12, 16), voxel_size=VOXELS)
     np.testing.assert_allclose(scan.mu_map.on_grid(scan.grid), mu.T / 10, atol=1e-6)
 
 
@@ -205,6 +219,7 @@ def test_sinograms_on_disk_give_what_those_in_memory_do(cylinder, monkeypatch):
     assert ((redrawn - in_memory.counts) ** 2).sum() == pytest.approx(in_memory.counts.sum(), rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:the mu map is off the body")  # the cylinder has not moved with it
 @pytest.mark.parametrize(("span", "most_in_memory"), [(1, 1 << 28), (11, 1 << 28), (11, 1000)])
 def test_a_mu_map_that_moves_in_one_frame_acts_as_a_moved_file_does(cylinder, monkeypatch, span, most_in_memory):
     path, options = cylinder

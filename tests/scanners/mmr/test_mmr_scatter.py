@@ -50,10 +50,10 @@ def test_sinograms_on_disk_get_the_scatter_of_a_cylinder_that_is_longer_than_the
     nib.save(nib.Nifti1Image(phantom.mu_map(mu_grid), mu_grid.affine), tmp_path / "mu.nii")
     options = {"attenuation": tmp_path / "mu.nii", "voxel_size": (8, 8, 4.0625), "crop": False}
 
-    scan = pb.load(path, scatter="estimate", **options)
+    scan = pb.load(path, **options)
     assert isinstance(scan, DiskSinogramScan)
     assert "430 to 610 keV at 14.5% resolution" in scan.sidecar["Corrections"]["Scatter"]
-    estimated = scan.background.sum() - pb.load(path, **options).background.sum()
+    estimated = scan.background.sum() - pb.load(path, scatter="none", **options).background.sum()
     assert estimated == pytest.approx(len(addresses(events.scattered)), rel=0.1)
     with pytest.raises(pb.InputError, match="use --scatter estimate"):
         pb.load(path, scatter=path, **options)

@@ -26,7 +26,7 @@ from pgdk_bridge.scanners.petsird.efficiencies import StoredEfficiencies
 from pgdk_bridge.scanners.petsird.file import PetsirdFile
 from pgdk_bridge.workflow.info import describe
 
-OLDEST = "0.8.0"
+OLDEST = "0.7.2"
 ALL_RELEASES = [None, *sorted({OLDEST, *(folder.name for folder in RELEASES.glob("0.*"))})]
 
 
@@ -49,7 +49,7 @@ def official_events(path, package):
                 continue
             time = block.value.time_interval
             for is_prompt, lists in ((1, block.value.prompt_events), (0, block.value.delayed_events)):
-                for a, row in enumerate(lists):
+                for a, row in enumerate(lists or []):
                     for b, events in enumerate(row):
                         rows += [(time.start, time.stop, is_prompt, a, b, *e.detection_bins, e.tof_idx) for e in events]
     return np.array(rows)
@@ -58,8 +58,10 @@ def official_events(path, package):
 def blocks_of_every_kind(writer):
     package, scanner = writer.package, writer.scanner
     rng = np.random.default_rng(0)
-    singles = [[package.SingleEvent(detection_bin=300, time_offset_in_time_block=4_000_000_000)] * 3, []]
-    triples = [[[[package.TripleEvent(detection_bins=[1, 200, 70_000], tof_indices=[1, 2])]]]]
+    others = {"triple_events": [[[[package.TripleEvent(detection_bins=[1, 200, 70_000], tof_indices=[1, 2])]]]]}
+    if hasattr(package, "SingleEvent"):  # from release 0.8 on
+        single = package.SingleEvent(detection_bin=300, time_offset_in_time_block=4_000_000_000)
+        others["single_events"] = [[single] * 3, []]
     histogram = package.SinglesHistogramTimeBlock()
     name = next(name for name in vars(histogram) if name != "time_interval")
     counts = np.array([0, 2**63, 5], np.uint64)
@@ -69,7 +71,7 @@ def blocks_of_every_kind(writer):
         prompts, delays = (random_events(scanner, lambda *_, rate=rate: rate, rng) for rate in (0.002, 0.0005))
         blocks += [
             writer.block("ExternalSignalTimeBlock", start, start, signal_id=3, signal_values=[1.5, -2.0, 1e-30]),
-            writer.events(start, start + 100, prompts, delays, single_events=singles, triple_events=triples),
+            writer.events(start, start + 100, prompts, delays, **others),
             writer.events(start + 100, start + 100, prompts[:0]),
             writer.dead_time(start, start + 100, rng.random(scanner.n_bins), lambda a, b: np.ones((3, 3))),
             writer.bed(start, shifted([0, 0, 1])),

@@ -208,7 +208,7 @@ def cylinder(tmp_path_factory):
 
 
 def load_cylinder(folder, **options):
-    usual = {"frames": "2x1", "half_life": HALF_LIFE, "attenuation": folder / "mu.nii.gz", **COARSE}
+    usual = {"frames": "2x1", "half_life": HALF_LIFE, "attenuation": folder / "mu.nii.gz", "scatter": "none", **COARSE}
     return load(folder / "scan.bin", **usual | options)
 
 
@@ -269,7 +269,17 @@ def test_activity_outside_the_image_draws_a_warning(cylinder):
 
 def test_calibrate_gives_becquerels(cylinder, pgdk, tmp_path):
     flags = ["--half-life", HALF_LIFE, "--attenuation", cylinder / "mu.nii.gz", "--voxel-size", 4, 4, 4, "--no-tof"]
-    done = pgdk("calibrate", cylinder / "scan.bin", "--activity", 5000, "-o", tmp_path / "factor.json", *flags)
+    done = pgdk(
+        "calibrate",
+        cylinder / "scan.bin",
+        "--activity",
+        5000,
+        "-o",
+        tmp_path / "factor.json",
+        *flags,
+        "--scatter",
+        "none",
+    )
     assert done.code == 0, done.err
     assert json.loads((tmp_path / "factor.json").read_text())["factor"] == pytest.approx(5000 * 0.5 / LEVEL, rel=0.05)
     scan = load_cylinder(cylinder, frames="1", calibration=tmp_path / "factor.json")
@@ -282,7 +292,11 @@ def test_calibrate_gives_becquerels(cylinder, pgdk, tmp_path):
 def test_the_sensitivity_is_cached_by_all_that_it_depends_on(tmp_path, monkeypatch):
     monkeypatch.setenv("PGDK_CACHE", str(tmp_path / "cache"))
     path = write_small_scan(tmp_path / "scan.bin")
-    options = {"shape": (13, 13, 3), "attenuation": write_mu_map(tmp_path / "mu.nii.gz", 20, 0.096, plane=2)}
+    options = {
+        "shape": (13, 13, 3),
+        "attenuation": write_mu_map(tmp_path / "mu.nii.gz", 20, 0.096, plane=2),
+        "scatter": "none",
+    }
     scan = load(path, **options)
     plain = load(path, shape=options["shape"]).sensitivity
     denser = scan.sensitivity_with(scan.mu_map.on_grid(scan.grid))

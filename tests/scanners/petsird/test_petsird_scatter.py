@@ -44,9 +44,9 @@ def test_a_head_off_the_axis_comes_out_as_from_its_unscattered_events(tmp_path, 
         shares = phantom.shares(scan.grid)
         return np.array([image[shares[tissue] == 1].mean() for tissue in ("warm", "cold")])
 
-    reference = warm_and_cold(unscattered)
-    assert (warm_and_cold(whole) - reference > 0.08 * reference[0]).all()
-    np.testing.assert_allclose(warm_and_cold(whole, scatter="estimate"), reference, atol=0.04 * reference[0])
+    reference = warm_and_cold(unscattered, scatter="none")
+    assert (warm_and_cold(whole, scatter="none") - reference > 0.08 * reference[0]).all()
+    np.testing.assert_allclose(warm_and_cold(whole), reference, atol=0.04 * reference[0])
 
 
 @pytest.mark.parametrize(("scatter", "message"), [("estimate", "needs a mu map"), ("a.scn", "use --scatter estimate")])
