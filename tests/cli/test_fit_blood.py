@@ -197,6 +197,14 @@ def test_blood_that_is_not_corrected_for_decay(pgdk, heading, flags):
     assert regions("vt") == pytest.approx({"brain": 4}, rel=0.015)
 
 
+def test_samples_over_intervals_keep_the_meaning_of_their_titles(pgdk):
+    start = DENSE_TIMES[:-1]
+    titles = "start[s]\tend[s]\tplasma not decay corrected [Bq/mL]"
+    table("blood.tsv", titles, np.r_[start, 5399], np.r_[start + 1, 5400], decayed(bolus)(np.r_[start, 5399] + 0.5))
+    logan(pgdk, "blood.tsv", "--half-life", 1223.4)
+    assert regions("vt") == pytest.approx({"brain": 4}, rel=0.015)
+
+
 def test_a_flag_must_not_contradict_the_titles(pgdk):
     assert "the flag says otherwise" in logan_of(pgdk, WORDINGS["decay"], "--blood-decay-corrected").err
 

@@ -110,6 +110,11 @@ def test_dead_time_that_may_mean_several_things(tmp_path, columns, message):
         dead_time(tmp_path, *columns)
 
 
+def test_percent_in_a_row_of_units(tmp_path):
+    (tmp_path / "dead.csv").write_text("time,dead time\ns,%\n0,20\n60,50\n")
+    assert read_dead_time(tmp_path / "dead.csv").factors.tolist() == [1.25, 2]
+
+
 def test_an_unused_column_of_a_dead_time_table_is_named(tmp_path):
     with pytest.warns(pb.InputWarning, match="not used: 'singles'"):
         assert dead_time(tmp_path, "singles,factor", "9e5,1.2", "2e5,1.1").tolist() == [1.2, 1.1]

@@ -77,11 +77,12 @@ def read_recording(path: PathName, *, time_unit: str | None = None) -> Recording
         if not times.unit_is_known:
             times = time_columns(table, unit="s" if is_bids else time_unit)
         role = next((role for role in ("time", "mid") if role in times.columns), None)
-        if role is None or "end" in times.columns:
+        if role is None and not times.has_durations:
             raise InputError(f"blood samples need one column titled time, found {', '.join(table.titles[:8])}")
         times.require_unit()
         table = _without_padding(table)
-        seconds = replace(times, table=table).seconds(role)
+        times = replace(times, table=table)
+        seconds = times.seconds(role) if role and "end" not in times.columns else times.frames().mid
 
         # R and pandas number the rows in a first column without a title.
         numeric = [index for index in times.others if holds_numbers(table, index) and (index or table.titles[0])]

@@ -122,6 +122,16 @@ def meaning_of(title: str, unit: str | None = None) -> Meaning:
     raise InputError(f"the title {title!r} is not understood: {read.problem}")
 
 
+def is_more_than_a_curve(title: str) -> bool:
+    """Whether a title names a fraction, a ratio or uncorrected decay, which only a blood file's reader heeds."""
+    try:
+        meaning = meaning_of(title)
+    except InputError:
+        return False
+    is_pure_number = meaning.quantity in (Quantity.PARENT_FRACTION, Quantity.PLASMA_TO_BLOOD)
+    return is_pure_number or meaning.is_decay_corrected is False
+
+
 def decay_state(note: str) -> bool | None:
     """Whether a line such as "Blood data are not decay corrected" says that they are. None if that is not clear."""
     read = _VOCABULARY.read(note)

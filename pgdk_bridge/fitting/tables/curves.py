@@ -15,6 +15,7 @@ from ...io.tables.table import Row, Table, parse_table, simplified
 from ...io.tables.time_columns import TimeColumns, time_columns
 from ...io.text import read_text
 from ...kinetics.suv import UNITS_OF_SUV
+from .blood_titles import is_more_than_a_curve
 from .long_format import one_column_per_region
 
 _NOT_CURVES = frozenset(["frame", "frames", "frameno", "framenumber", "frameindex", "index", "no", "n", "id", ""])
@@ -71,10 +72,11 @@ def read_curves(path: PathName, *, frames: Frames | None = None, time_unit: str 
 
 
 def has_frames(path: PathName) -> bool:
-    """Whether a table's rows are frames, and not samples at one time each. A single column has no times of its own."""
+    """Whether a table's rows are frames, and not blood samples. A single column has no times of its own."""
     table, _ = read_activity_table(path)
     with about(path):
-        return table.width == 1 or time_columns(table).has_durations
+        is_of_frames = table.width == 1 or time_columns(table).has_durations
+    return is_of_frames and not any(map(is_more_than_a_curve, table.titles))
 
 
 def unit_factor(given: str, wanted: str) -> float:

@@ -24,7 +24,8 @@ _UNIT_IN_TITLE = re.compile(r"(.*?)[\[(]([^\[\]()]*)[\])]")
 _UNIT_AS_SUFFIX = re.compile(r"(.+?)(?:[ _,/-]+in)?[ _,/.-]+([A-Za-z]+)|(.*[a-z])([A-Z][a-z]+)")
 _QUOTED_CELL = re.compile(r'(?<![^\n\t;,|])"(?!\n)(?:[^"]++|"")*+"(?![^\n\t;,|])')
 _UNIT_CELL = re.compile(
-    r"|-|[\[(].*[\])]|m?s|secs?|seconds?|mins?|minutes?|h|suv|\S*(bq|ci)/\S+|[mc]m|deg(rees?)?|rad(ians?)?|\u00b0",
+    r"|-|[\[(].*[\])]|m?s|secs?|seconds?|mins?|minutes?|h|suv|\S*(bq|ci)/\S+|[mc]m|deg(rees?)?|rad(ians?)?|\u00b0"
+    r"|%|percent|1/1|unitless",
     re.IGNORECASE,
 )
 _Lines = list[tuple[int, str]]  # each with its line number
