@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.decay import decay_constant
-from ..core.errors import InputError, warn
+from ..core.errors import InputError, muted_warnings, warn
 from ..core.files import about
 from ..kinetics.model import InputKind, ModelInput
 from .data import FitData, agreed_unit
@@ -45,24 +45,37 @@ class _Curve(NamedTuple):
 def sampled_input(paths: Sequence[Path], kind: InputKind, data: FitData) -> tuple[ModelInput, str]:
     """The input from a scan's blood files, one per recording, and what was used and assumed, in words.
 
-    It is on the clock of `data`, in its unit, and corrected for decay to the same time.
+    It is on the clock of `data`, in its unit, and corrected for decay to the same time. If PET-BIDS files lack a
+    part of it, the scan's other recordings are read too.
     """
     recordings = [read_recording(path, time_unit=data.source.time_unit) for path in paths]
+    given = {path.resolve() for path in paths}
+    others = [other for other in other_recordings(paths[0]) if other.resolve() not in given]
+    if others and not _are_enough(recordings, kind, data):
+        recordings += [read_recording(path, time_unit=data.source.time_unit) for path in others]
+        others = []
     blood = _BloodFiles(recordings, data)
     curve = blood.whole_blood() if kind is InputKind.BLOOD else blood.parent_in_plasma()
     if len(curve.times) < 2:
         raise InputError(f"{paths[0]}: needs two or more samples, found {len(curve.times)} of {curve.origin}")
     model_input = ModelInput(times=curve.times - data.injection_time, values=curve.values, is_sampled=True)
-    if kind is InputKind.PLASMA or missed_bolus(model_input, kind):
-        _warn_of_other_recordings(paths)
+    unread = [f"Not needed: {', '.join(other.name for other in others)}"] if others else []
     clock = f"; on its clock the injection is at {data.injection_time:g} s" if data.injection_time else ""
-    return model_input, ". ".join([curve.origin + clock, *blood.remarks()])
+    return model_input, ". ".join([curve.origin + clock, *blood.remarks(), *unread])
 
 
-def _warn_of_other_recordings(paths: Sequence[Path]) -> None:
-    given = {path.resolve() for path in paths}
-    if unused := [other.name for other in other_recordings(paths[0]) if other.resolve() not in given]:
-        warn(f"{', '.join(unused)} of the same scan is not used; --blood takes several files, with commas between")
+def _are_enough(recordings: list[Recording], kind: InputKind, data: FitData) -> bool:
+    """Whether these recordings hold each part of the input, from its rise to the last frame."""
+    has = {quantity for recording in recordings for quantity in recording.columns}
+    has_plasma = Quantity.PLASMA in has or {Quantity.WHOLE_BLOOD, Quantity.PLASMA_TO_BLOOD} <= has
+    has_parent = Quantity.PARENT_IN_PLASMA in has or (has_plasma and Quantity.PARENT_FRACTION in has)
+    if not (Quantity.WHOLE_BLOOD in has if kind is InputKind.BLOOD else has_parent):
+        return False
+    blood = _BloodFiles(recordings, data)
+    with muted_warnings():
+        curve = blood.whole_blood() if kind is InputKind.BLOOD else blood.parent_in_plasma()
+    samples = ModelInput(times=curve.times - data.injection_time, values=curve.values, is_sampled=True)
+    return samples.times[-1] >= data.frames.mid[-1] and not missed_bolus(samples, kind)
 
 
 def missed_bolus(blood: ModelInput, kind: InputKind) -> str | None:

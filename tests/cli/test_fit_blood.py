@@ -62,12 +62,28 @@ def test_two_recordings_give_the_parent_in_plasma(pgdk, fit_folder):
     assert f"times the parent fraction ({MANUAL})" in used
 
 
-def test_manual_samples_alone_point_to_the_other_recording(pgdk):
+@pytest.mark.parametrize("given", [MANUAL, AUTOSAMPLER])
+def test_one_recording_is_completed_by_the_scans_other(pgdk, given):
     write_recordings()
+    done = logan(pgdk, given)
+    assert done.err == ""
+    assert f"{AUTOSAMPLER} and {MANUAL}" in done.out
+    assert regions("vt") == pytest.approx({"brain": 4}, rel=0.015)
+
+
+def test_manual_samples_alone_miss_the_bolus(pgdk):
+    write_recordings()
+    Path(AUTOSAMPLER).unlink()
     done = logan(pgdk, MANUAL)
     assert "miss the bolus" in done.err
-    assert f"{AUTOSAMPLER} of the same scan is not used" in done.err
     assert "low" not in done.err.replace("follow", "")  # nothing of flow
+
+
+def test_a_recording_that_is_enough_is_used_alone(pgdk):
+    write_recordings()
+    titles = "time\tplasma_radioactivity\tmetabolite_parent_fraction"
+    table(MANUAL, titles, DENSE_TIMES, plasma(DENSE_TIMES) / 37, parent_fraction(DENSE_TIMES))
+    assert f"Not needed: {AUTOSAMPLER}" in logan(pgdk, MANUAL).out
 
 
 @pytest.mark.parametrize(
