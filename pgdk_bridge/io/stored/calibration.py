@@ -12,6 +12,11 @@ from ..text import read_json
 from . import migrations
 
 FORMAT_VERSION = 2
+# For files that name their nuclide and no branching fraction. Ge68 emits those of its daughter.
+_POSITRONS_PER_DECAY = {
+    **{"C11": 0.998, "N13": 0.998, "O15": 0.999, "F18": 0.967, "Na22": 0.903, "Cu64": 0.175},
+    **{"Ga68": 0.889, "Ge68": 0.889, "Rb82": 0.954, "Zr89": 0.227, "I124": 0.227},
+}
 
 
 def write_calibration(path: Path, factor: float, setup: dict[str, Any], record: dict[str, Any]) -> None:
@@ -93,11 +98,18 @@ def _branching_ratio(path: str | Path, cylinder: dict[str, Any], scan: dict[str,
     """The positrons per decay of the cylinder's isotope, over those of the scan's."""
     if cylinder.get("branching_fraction") and scan["branching_fraction"]:
         return _positive("branching_fraction", cylinder["branching_fraction"]) / scan["branching_fraction"]
-    if cylinder.get("radionuclide") != scan["radionuclide"]:
-        warn(
-            f"{path}: the isotopes may differ, and a file lacks its branching fraction, so they are taken "
-            "to emit as many positrons; state it with --assume branching_fraction=F"
-        )
+    if cylinder.get("radionuclide") == scan["radionuclide"]:
+        return 1.0
+    of_cylinder, of_scan = (
+        setup.get("branching_fraction") or _POSITRONS_PER_DECAY.get(str(setup.get("radionuclide")))
+        for setup in (cylinder, scan)
+    )
+    if of_cylinder and of_scan:
+        return _positive("branching_fraction", of_cylinder) / of_scan
+    warn(
+        f"{path}: the isotopes may differ, and a file lacks its branching fraction, so they are taken "
+        "to emit as many positrons; state it with --assume branching_fraction=F"
+    )
     return 1.0
 
 

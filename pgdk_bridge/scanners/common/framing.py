@@ -10,6 +10,8 @@ from ...core.frames import Frames
 # The share of a frame by which it may outlast the file: one tick more than the first, but never more than the second.
 _END_SLACK = 2e-3
 _MOST_SLACK = 5e-3
+_LEAST_SHARE = 1e-3  # of a frame, for it to count as recorded
+_TOLERATED_SHARE = 0.99
 _TOLERATED_STRAYS = 1e-3  # of the events
 
 
@@ -22,12 +24,25 @@ def check_strays(path: Path, n_strays: int, n_events: int, what: str, *, refused
         warn(f"{strays}, and are left out")
 
 
-def warn_of_lost_time(path: Path, lost: float, duration: float) -> None:
-    """Say that `lost` of a file's `duration`, both in seconds, have no time tags."""
-    warn(
-        f"{path}: {lost:.3g} of {duration:.4g} s have no time tags, so events were lost; "
-        "frames that hold those times come out too low"
-    )
+def recorded_share(path: Path, frames: Frames, pauses: np.ndarray) -> np.ndarray:
+    """The share of each frame that the file has recorded, of shape (n_frames,), which scales its expected counts.
+
+    `pauses` (n, 2) are the starts and the ends of the times without data, in s. A frame that lies in one is empty.
+    """
+    overlaps = np.minimum(frames.end[:, None], pauses[:, 1]) - np.maximum(frames.start[:, None], pauses[:, 0])
+    lost = np.maximum(overlaps, 0).sum(1)
+    share = 1 - lost / frames.duration
+    if (is_empty := share < _LEAST_SHARE).any():
+        warn(
+            f"{path}: nothing was recorded in {is_empty.sum()} frame(s), first in frame {is_empty.argmax()}, so they "
+            "are 0; leave them out of --frames"
+        )
+    elif share.min() < _TOLERATED_SHARE:
+        warn(
+            f"{path}: nothing was recorded for {lost.sum():.3g} s, and for {1 - share.min():.0%} of frame "
+            f"{share.argmin()}; a frame is the mean of its recorded time"
+        )
+    return np.where(is_empty, 1, share)
 
 
 def recorded_frames(path: Path, asked: Frames | None, *, first: float, last: float, tick: float) -> Frames:

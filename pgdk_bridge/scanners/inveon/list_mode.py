@@ -10,7 +10,7 @@ from numba import njit
 from ...core.errors import InputError, warn
 from ...core.frames import Frames
 from ...core.progress import start_task
-from ..common.framing import check_strays, recorded_frames, warn_of_lost_time
+from ..common.framing import check_strays, recorded_frames
 from ..cylindrical.bins import Bins, Histogram
 from ..cylindrical.geometry import Layout
 from .geometry import INVEON_MODELS, MODELS, scanner_of
@@ -18,6 +18,7 @@ from .header import END, Header
 from .options import Assumptions
 from .packets import PACKET_BYTES, TICKS_PER_SECOND, PacketStream
 
+_LEAST_TAGGED = 0.1  # of the ticks
 RADIAL_SHARE = 0.4  # radial bins per crystal of a ring: 128 of the Inveon's 320
 
 
@@ -29,6 +30,7 @@ class Totals(NamedTuple):
     duration: float
     times: np.ndarray
     trues: np.ndarray
+    pauses: np.ndarray  # (n, 2): the start and the end in s of each time whose packets are lost
 
 
 class ListModeFile:
@@ -92,14 +94,15 @@ class ListModeFile:
         check_strays(stream.path, n_strays, n_events, stray, refused_share=0.25, maker="Inveon")
         duration = stream.n_ticks / TICKS_PER_SECOND
         # The scanner tags every tick, so missing tags are lost packets. A file with few tags at all shows no gaps.
-        if 0.5 < (untagged := (stream.n_ticks - stream.n_tags) / TICKS_PER_SECOND) < 0.9 * duration:
-            warn_of_lost_time(stream.path, untagged, duration)
+        is_tagged = stream.n_tags > _LEAST_TAGGED * stream.n_ticks
         return Totals(
             prompts=n_prompts,
             delays=n_events - n_prompts,
             duration=duration,
             times=self._start + np.minimum(np.arange(len(trues_per_second) + 1), duration),
             trues=np.concatenate([[0], trues_per_second.cumsum()]),
+            pauses=self._start
+            + np.concatenate(stream.untagged if is_tagged else [np.empty((0, 2))]) / TICKS_PER_SECOND,
         )
 
     def recorded(self, frames: Frames | None) -> Frames:

@@ -12,6 +12,7 @@ from ...core.frames import Frames
 from ...corrections.dead_time import check_dead_time_factors
 from ...corrections.mu_map import MuMap
 from ...io.image import DynamicImage
+from ..common.framing import recorded_share
 from ..common.raw_data import RawData, Scanner
 from ..cylindrical.corrections import Attenuation, Corrections
 from ..cylindrical.counts import BinCounts
@@ -92,6 +93,7 @@ class InveonData(RawData):
     def counts(self, frames: Frames, mu_map: MuMap | None) -> BinCounts:
         layout, model = self._layout, self._model_layout
         use_delays = self.options.randoms is not False
+        gain = self._live_share
         if isinstance(self._file, SinogramFile):
             each_frame = SinogramCounts(self._file, layout, randoms=use_delays)
             measured = Measured(layout, each_frame)
@@ -104,13 +106,14 @@ class InveonData(RawData):
             events = self._file.framed(frames, layout)
             measured = Measured(layout, (FrameCounts(each[0], each[1] if use_delays else None) for each in events))
             times, trues = totals.times, totals.trues
+            gain = recorded_share(self.path, frames, totals.pauses)
         scatter = self._files.scatter_for(frames, times, trues)
         attenuation = self._files.attenuation
         if mu_map is not None:
             grid = self.scanner.placed_field
             attenuation = Attenuation.of_map(mu_map.on_grid(grid), grid, model.with_span(max(model.span, _USUAL_SPAN)))
         corrections = Corrections(model, self._files.norm, attenuation, is_normalised=self._is_normalised)
-        return BinCounts(frames, measured, corrections, given_scatter=scatter, gain=self._live_share)
+        return BinCounts(frames, measured, corrections, given_scatter=scatter, gain=gain)
 
     def attenuation_image(self, path: Path, read_image: Callable[[Path], DynamicImage]) -> DynamicImage:
         return self._files.own_attenuation_image() or read_image(path)

@@ -13,6 +13,7 @@ PACKET_BYTES = 6
 TICKS_PER_SECOND = 5000
 _CHUNK_PACKETS = 1 << 18  # small enough to stay in the processor's cache
 _TIME_TAG = 0xA0  # bits 43-36
+_SHORTEST_GAP = 50  # ticks; a few tags may be missing or out of order without a loss of events
 _CRYSTAL = (1 << 17) - 1
 _WORD = (1 << 32) - 1
 
@@ -36,6 +37,7 @@ class PacketStream:
         self.path = path
         self._advance = advance
         self.packets_read = 0
+        self.untagged: list[np.ndarray] = []  # for each chunk, the first tick and the end of each gap in the tags
         self._clock = np.array([-1, 0, 0])  # the first tag, ticks since then, the number of tags
 
     @property
@@ -54,9 +56,11 @@ class PacketStream:
         out = DecodedEvents(
             np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.bool_)
         )
+        gaps = np.empty((n, 2), np.int64)
         with self.path.open("rb") as file:
             while n_packets := file.readinto(words.data) // PACKET_BYTES:
-                n_events, n_done = _decode(words[: 3 * n_packets], self._clock, *out)
+                n_events, n_gaps, n_done = _decode(words[: 3 * n_packets], self._clock, gaps, *out)
+                self.untagged.append(gaps[:n_gaps].copy())
                 self.packets_read += n_done
                 self._advance(n_done)
                 if n_done < n_packets:
@@ -70,11 +74,17 @@ class PacketStream:
 
 @njit(cache=True, nogil=True)
 def _decode(
-    words: np.ndarray, clock: np.ndarray, tick: np.ndarray, first: np.ndarray, second: np.ndarray, prompt: np.ndarray
-) -> tuple[int, int]:
-    """The number of coincidences, and of packets read: fewer than all if a tag lies over a second in the past."""
+    words: np.ndarray,
+    clock: np.ndarray,
+    gaps: np.ndarray,
+    tick: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    prompt: np.ndarray,
+) -> tuple[int, int, int]:
+    """The numbers of coincidences, of gaps, and of packets read: not all, if a tag lies over a second in the past."""
     origin, now, n_tags = clock
-    n_events = 0
+    n_events = n_gaps = 0
     n_done = len(words) // 3
     for i in range(len(words) // 3):
         at = np.uint64(3 * i)  # unsigned positions spare Numba's test for negative ones
@@ -89,6 +99,9 @@ def _decode(
         if step < -TICKS_PER_SECOND or now + step > _WORD:
             n_done = i
             break
+        if step > _SHORTEST_GAP:
+            gaps[n_gaps] = now + 1, now + step
+            n_gaps += 1
         now += max(step, 0)
         n_tags += is_tag
         # Every packet is written as if it were an event, and overwritten by the next one if it is none.
@@ -101,4 +114,4 @@ def _decode(
     clock[0] = origin
     clock[1] = now
     clock[2] = n_tags
-    return n_events, n_done
+    return n_events, n_gaps, n_done

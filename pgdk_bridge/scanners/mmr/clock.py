@@ -7,12 +7,10 @@ import numpy as np
 
 from ...core.errors import InputError, warn
 from ...core.frames import Frames
-from ..common.framing import warn_of_lost_time
 
 TICKS_PER_SECOND = 1000
 _LONGEST_STEP = 1000  # times the usual step between tags; a longer one at either end of the file is a damaged tag
 _MOST_STRAY_SHARE = 0.1
-_SHORTEST_LOSS = 0.1  # s, which is 1% of a short frame
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,16 @@ class Clock:
     def duration(self) -> float:
         """The time that the file covers, in seconds."""
         return int(self.ticks[-1]) / TICKS_PER_SECOND
+
+    @property
+    def pauses(self) -> np.ndarray:
+        """The start and the end in s of each time whose tags are missing, and its events with them, as (n, 2)."""
+        steps = np.diff(self.ticks)
+        step = _usual_step(steps)
+        words_per_tick = np.diff(self.words) / np.maximum(steps, 1)
+        is_pause = (steps > 2 * step) & (words_per_tick < np.roll(words_per_tick, 1) / 2)
+        ticks = np.column_stack([self.ticks[:-1][is_pause] + step, self.ticks[1:][is_pause]])
+        return self.start + ticks / TICKS_PER_SECOND
 
     def words_at(self, seconds: np.ndarray) -> np.ndarray:
         """The numbers of the words at which these times, in seconds after the start of the scan, begin."""
@@ -76,9 +84,6 @@ def clock_of(
     if not steps.any():
         raise InputError(f"{path}: its time tags are all alike, so it covers no time")
     step = _usual_step(steps)
-    lost, duration = (steps[steps > 2 * step] - step).sum() / TICKS_PER_SECOND, steps.sum() / TICKS_PER_SECOND
-    if lost > min(_SHORTEST_LOSS, 0.01 * duration):
-        warn_of_lost_time(path, lost, duration)
     first_tick = int(ticks[0])
     ticks = ticks - first_tick
     words[0] = 0  # events before the first tag belong to the first moment

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from ...core.errors import InputError
-from ...io.dicom.finding import is_dicom_file
+from ...io.dicom.finding import files_in, is_dicom_file
 from ...io.images.interfile_header import InterfileHeader
 
 _HEADER_TAGS = (0x0029_1010, 0x0029_1110)
@@ -49,6 +49,20 @@ def export_of(path: Path) -> Export | None:
     if is_dicom_file(path):
         return _of_dicom(path)
     return _of_ptd(path) if path.suffix.lower() == ".ptd" else None
+
+
+def exports_in(folder: Path) -> dict[Path, Export]:
+    """The exports in a folder, by the files with their headers. A folder that holds images too has none."""
+    files = list(files_in(folder, with_subfolders=False)) if folder.is_dir() else []
+    if not any(file.suffix.lower() in (".bf", ".ptd") for file in files):
+        return {}
+    exports = {}
+    for file in files_in(folder, with_subfolders=True):
+        if is_dicom_file(file) or file.suffix.lower() == ".ptd":
+            if (export := export_of(file)) is None:
+                return {}
+            exports[file] = export
+    return exports
 
 
 def _of_dicom(path: Path) -> Export | None:

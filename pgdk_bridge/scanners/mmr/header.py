@@ -13,7 +13,7 @@ from ...core.acquisition import Acquisition
 from ...core.errors import InputError
 from ...core.files import about, existing_file
 from ...io.images.interfile_header import InterfileHeader, is_header
-from .export import Stretch, export_of
+from .export import Stretch, export_of, exports_in
 
 MODEL = "Biograph mMR"
 NORMALISATION = ("normalization", "normalisation")
@@ -47,14 +47,23 @@ def is_list_mode(path: Path) -> bool:
             return bool(header.all(*keys)) or header.word("data format") == "coincidencelist"
         if export := export_of(path):
             return export.header.word("PET data type") != "image"
+        if exports_in(path):
+            return True
     return path.name.lower().endswith((".l", ".l.hdr", ".ptd", ".bf")) and not path.is_dir()
 
 
 def header_and_data(path: Path, suffix: str) -> tuple[InterfileHeader, Callable[[], Stretch]] | None:
     """The header of a file, extracted or as exported, and a function that finds its data; None without a header.
 
-    `path` names either. `suffix` is that of extracted data.
+    `path` names either, or the folder of an export. `suffix` is that of extracted data, ".l" or ".n".
     """
+    if exports := exports_in(path):
+        is_norm = suffix == ".n"
+        of_kind = [file for file, each in exports.items() if _is_of_kind(each.header, is_norm=is_norm)]
+        if len(of_kind) != 1:
+            kind = "normalisations" if is_norm else "list-mode scans"
+            raise InputError(f"{path}: this folder holds {len(of_kind)} {kind}; name the file of one")
+        (path,) = of_kind
     if found := header_beside(existing_file(path)):
         header, inside = InterfileHeader(found), None
     elif export := export_of(path):
@@ -62,6 +71,10 @@ def header_and_data(path: Path, suffix: str) -> tuple[InterfileHeader, Callable[
     else:
         return None
     return header, lambda: inside or Stretch.whole(_data_file(header, suffix) if header.path == path else path)
+
+
+def _is_of_kind(header: InterfileHeader, *, is_norm: bool) -> bool:
+    return header.word("PET data type") in NORMALISATION if is_norm else header.word("data format") == "coincidencelist"
 
 
 def open_list_mode(path: Path) -> tuple[InterfileHeader, Stretch]:

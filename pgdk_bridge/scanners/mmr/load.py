@@ -11,7 +11,7 @@ from ...core.grid import Grid
 from ...corrections.mu_map import MuMap
 from ...io.image import DynamicImage
 from ...io.stored.migrations import mmr_norm_names
-from ..common.framing import recorded_frames
+from ..common.framing import recorded_frames, recorded_share
 from ..common.gantry_images import placed_in_gantry
 from ..common.grids import orientation_name, placed
 from ..common.raw_data import RawData, Scanner, info_facts
@@ -86,7 +86,8 @@ class MmrData(RawData):
     def counts(self, frames: Frames, mu_map: MuMap | None) -> BinCounts:
         clock = self._totals.clock
         with about(self.path):
-            gain, norm = clock.share_read(frames), self._norm
+            gain = clock.share_read(frames) * recorded_share(self.path, frames, clock.pauses)
+            norm = self._norm
             if norm is not None and (live := self._live_fractions(norm, frames)) is not None:
                 gain, norm = gain * live.of_frames, norm.times(live.of_crystals)
         use_delays = self.options.randoms is not False and self._totals.delays > 0

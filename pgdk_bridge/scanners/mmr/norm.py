@@ -82,7 +82,6 @@ def _read_components(path: Path, shapes: dict[str, tuple[int, ...]], scan: Inter
     sizes = [prod(shape) for shape in shapes.values()]
     starts = np.cumsum([0, *sizes]).tolist()
     found = header_and_data(path, ".n")
-    data = Stretch.whole(path)
     # Beside X.n and X.l, X.hdr is the scan's.
     if found and not (path.suffix.lower() == ".n" and found[0].path.samefile(scan.path)):
         header, find_data = found
@@ -90,6 +89,8 @@ def _read_components(path: Path, shapes: dict[str, tuple[int, ...]], scan: Inter
             _check_header(header, [_VALUE_BYTES * start for start in starts[:5]])
             data = find_data()
             _compare_with_scan(header, scan)
+    else:
+        data = Stretch.whole(path)
     path, offset, size = data
     if size != _VALUE_BYTES * starts[-1]:
         raise InputError(

@@ -50,8 +50,8 @@ class PairCounts(Counts):
     """The prompts of every frame, and the model of its `randoms` or None. Memory does not grow with the events.
 
     Dead time differs between detectors and within a frame, but all frames share one sensitivity. So each event has the
-    weight (the frame's mean live fraction) / (its own), and `gain` is that mean x `scale`, the file's factor on all
-    efficiencies. The `events` come in pieces of any size and order. Messages call their file `path`.
+    weight (the frame's mean live fraction) / (its own), and `gain` is that mean x `scale`, the file's factor on each
+    frame's counts. The `events` come in pieces of any size and order. Messages call their file `path`.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class PairCounts(Counts):
         events: Iterable[FramedEvents],
         *,
         use_delays: bool,
-        scale: float = 1.0,
+        scale: np.ndarray | float = 1.0,
     ) -> None:
         self.frames = frames
         self.pairs = pairs

@@ -14,7 +14,7 @@ from ...corrections.mu_map import MuMap
 from ...io.image import DynamicImage
 from ...io.stored.identity import content_hash
 from ...io.stored.migrations import petsird_norm_names
-from ..common.framing import recorded_frames
+from ..common.framing import recorded_frames, recorded_share
 from ..common.gantry_images import placed_in_gantry
 from ..common.grids import scanner_to_world
 from ..common.raw_data import RawData, Scanner, info_facts
@@ -104,7 +104,7 @@ class PetsirdData(RawData):
     def counts(self, frames: Frames, mu_map: MuMap | None) -> PairCounts:
         events = framed_events(self._file, frames, self._efficiencies, self._pairs.tof, self._dead_time)
         use_delays = self.options.randoms is not False
-        scale = self._efficiencies.calibration_factor
+        scale = self._efficiencies.calibration_factor * recorded_share(self.path, frames, self._survey.pauses)
         with about(self.path):
             return PairCounts(self.path, frames, self._pairs, events, use_delays=use_delays, scale=scale)
 

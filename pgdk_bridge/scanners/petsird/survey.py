@@ -11,8 +11,6 @@ from .layout import BED, DEAD_TIME, EVENTS, GANTRY, UNUSED_BLOCKS
 
 _KEPT_KINDS = (DEAD_TIME, BED, GANTRY)
 _EVENTS_MISSED_IN_PAUSE = 50
-_TOLERATED_PAUSE = 2e-3  # of the scan
-_LONGEST_PAUSE = 0.1  # s, which is 1% of a short frame
 
 
 @dataclass(frozen=True)
@@ -25,10 +23,11 @@ class Survey:
     last: float
     n_blocks: dict[str, int]  # of each kind of time block that occurs
     places: dict[str, np.ndarray]  # for dead time, bed and gantry: each block's start (ms), stop (ms), offset; by start
+    pauses: np.ndarray  # (n, 2): the start and the end in s of each time amid events that no block covers
 
 
 def survey(file: PetsirdFile) -> Survey:
-    """Read the whole file, and warn of times without data and of unknown blocks."""
+    """Read the whole file, and warn of unknown blocks."""
     prompts = delays = 0
     n_blocks: Counter[str] = Counter()
     places: dict[str, list[np.ndarray]] = {name: [np.empty((0, 3), np.int64)] for name in _KEPT_KINDS}
@@ -49,14 +48,9 @@ def survey(file: PetsirdFile) -> Survey:
     for name in sorted(n_blocks.keys() - {EVENTS, *_KEPT_KINDS, *UNUSED_BLOCKS}):
         warn(f"{file.path}: {n_blocks[name]} time block(s) of the unknown kind {name!r:.60} are skipped")
     first, last = (clock.first / 1000, clock.last / 1000) if n_blocks[EVENTS] else (0.0, 0.0)
-    if clock.paused / 1000 > min(_TOLERATED_PAUSE * (last - first), _LONGEST_PAUSE):
-        warn(
-            f"{file.path}: no time block covers {clock.paused / 1000:g} of its {last - first:g} s, first at "
-            f"{clock.first_pause / 1000:g} s; frames that hold those times come out too low"
-        )
     joined = {name: np.concatenate(rows) for name, rows in places.items()}
     by_start = {name: rows[np.argsort(rows[:, 0], kind="stable")] for name, rows in joined.items()}
-    return Survey(prompts, delays, first, last, dict(n_blocks), by_start)
+    return Survey(prompts, delays, first, last, dict(n_blocks), by_start, clock.pauses() / 1000)
 
 
 def block_ends(chunk: Chunk) -> np.ndarray:
@@ -70,8 +64,8 @@ class _Clock:
     def __init__(self) -> None:
         self.first = np.inf
         self.last = 0
-        self.paused = 0
-        self.first_pause = 0
+        self._gaps = [np.empty((0, 2))]
+        self._late = [np.empty((0, 2))]
         self._rate = 0.0
 
     def add(self, chunk: Chunk, holds_events: np.ndarray) -> None:
@@ -85,9 +79,13 @@ class _Clock:
         gaps = start - reached[:-1]
         # Some writers count the stop into the block, which looks like a gap of 1 ms.
         is_pause = (gaps > 1) & (gaps * np.minimum(rates[:-1], rates[1:]) > _EVENTS_MISSED_IN_PAUSE)
-        if is_pause.any() and not self.paused:
-            self.first_pause = int(reached[:-1][is_pause][0])
-        self.paused += int(gaps[is_pause].sum())
+        self._gaps.append(np.column_stack([reached[:-1], start])[is_pause])
+        self._late.append(np.column_stack([start, end])[end < reached[:-1]])
         self.first = min(self.first, int(start.min()))
         self.last = int(reached[-1])
         self._rate = rates[-1]
+
+    def pauses(self) -> np.ndarray:
+        """The start and the end of each, as (n, 2). A gap is none if a block later in the file lies in it."""
+        gaps, late = np.concatenate(self._gaps), np.sort(np.concatenate(self._late).mean(1))
+        return gaps[np.searchsorted(late, gaps[:, 0]) == np.searchsorted(late, gaps[:, 1])]

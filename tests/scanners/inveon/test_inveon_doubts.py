@@ -39,8 +39,9 @@ def test_other_kinds_of_scan_are_refused(tmp_path, keys, cause):
 def test_gates_and_lost_packets_draw_a_warning(tmp_path):
     with pytest.warns(pb.InputWarning, match="without its gates"):
         pb.load(events(tmp_path / "a.lst", range(9), {"acquisition_mode": 4}))
-    with pytest.warns(pb.InputWarning, match="1 of 3 s have no time tags"):
-        pb.load(events(tmp_path / "a.lst", [*range(SECOND), *range(2 * SECOND, 3 * SECOND)]))
+    with pytest.warns(pb.InputWarning, match="nothing was recorded for 1 s"):
+        scan = pb.load(events(tmp_path / "a.lst", [*range(SECOND), *range(2 * SECOND, 3 * SECOND)]), frames="0.5,2.5")
+    assert scan.frame_counts / scan.exposure == pytest.approx([SECOND, SECOND], rel=1e-3)
 
 
 def test_a_sidecars_frames_count_from_its_scan_start(tmp_path):
@@ -124,6 +125,14 @@ def test_a_calibration_needs_the_same_corrections(tmp_path):
         factor({}, {"Scatter": "none"})
     with pytest.warns(pb.InputWarning, match="dead time and the cylinder was not"):
         factor({"DeadTime": "none"}, {})
+
+
+def test_a_nuclide_gives_the_branching_fraction_that_a_file_lacks(tmp_path):
+    setup = {"scanner": "a", "normalisation": "none", "branching_fraction": None, "energy_window": [1, 2]}
+    (tmp_path / "f.json").write_text(json.dumps({"factor": 1, "setup": setup | {"radionuclide": "F18"}}))
+    corrections = {"Attenuation": "from a CT", "Scatter": "none"}
+    factor = calibration_factor(tmp_path / "f.json", setup | {"radionuclide": "Zr89"}, corrections)
+    assert factor == pytest.approx(0.97 / 0.23, rel=0.02)
 
 
 def test_no_fact_is_made_up(tmp_path):

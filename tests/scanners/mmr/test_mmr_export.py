@@ -65,6 +65,15 @@ def test_an_export_is_the_same_as_its_extracted_files(extracted, form):
     np.testing.assert_array_equal(found.sensitivity, expected.sensitivity)
 
 
+@pytest.mark.parametrize("form", ["dcm", "ptd"])
+def test_the_folder_of_an_export_stands_for_its_scan_and_its_normalisation(extracted, form):
+    scan, norm = (exported(path, form) for path in extracted)
+    for file in list(norm.parent.iterdir()):
+        file.rename(scan.with_name(f"norm{file.suffix}"))
+    found = pb.load(scan.parent, norm=scan.parent, **COARSE)
+    np.testing.assert_array_equal(found.sensitivity, pb.load(extracted[0], norm=extracted[1], **COARSE).sensitivity)
+
+
 def test_half_an_export_and_the_wrong_one_are_named(extracted):
     scan, norm = (exported(path, "dcm") for path in extracted)
     with pytest.raises(pb.InputError, match="this is a normalisation; give it as --norm"):

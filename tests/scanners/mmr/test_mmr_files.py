@@ -186,7 +186,6 @@ def with_tags(change):
     [
         (with_tags(lambda tick: np.where(tick == 30, 10**8, tick)), "1 time tag.* out of order", 0.06),
         (with_tags(lambda tick: np.where(tick == 60, 10**8, tick)), "1 time tag.* out of order", 0.059),
-        (with_tags(lambda tick: tick + 900 * (tick > 30)), "0.9 of 0.96 s have no time tags", 0.96),
         (with_tags(lambda tick: tick + 5000), "first time tag is at 5 s", 0.06),
         (np.append(WORDS, np.zeros(500, int)), "500 words are 0", 0.06),
         (np.append(WORDS, [PROMPT - 1] * 20), "20 of 3020 events name a bin beyond", 0.06),
@@ -197,6 +196,16 @@ def test_damage_that_can_be_passed_over_draws_a_warning(tmp_path, words, warning
         facts = describe(write_list_mode(tmp_path / "a.l", words))
     assert (facts["prompts"], facts["duration_s"]) == (2500, duration)
     assert facts["delays"] <= 520
+
+
+def test_a_time_without_events_is_no_part_of_its_frame_but_one_without_tags_is(tmp_path):
+    path = write_list_mode(tmp_path / "a.l", with_tags(lambda tick: tick + 900 * (tick > 30)))
+    with pytest.warns(InputWarning, match="nothing was recorded for 0.9 s"):
+        assert pb.load(path, **COARSE).exposure == pytest.approx([0.06], rel=1e-3)
+    with pytest.warns(InputWarning, match="nothing was recorded in 1 frame.*first in frame 1"):
+        pb.load(path, frames="3x0.32", **COARSE)
+    has_lost_tag = (WORDS >> 29 == 4) & (abs(WORDS.astype(int) % (1 << 29) - 30) < 10)
+    assert pb.load(write_list_mode(path, WORDS[~has_lost_tag]), **COARSE).exposure == pytest.approx([0.06], rel=1e-3)
 
 
 def test_events_on_gaps_show_that_the_header_is_anothers(tmp_path):

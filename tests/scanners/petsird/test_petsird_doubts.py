@@ -62,10 +62,12 @@ def test_a_block_that_a_frame_cuts_is_shared_evenly(writer, prompts, load):
 def test_a_pause_draws_a_warning_but_omitted_empty_blocks_do_not(writer, prompts, load):
     load([writer.events(start, start + 1, prompts[:1]) for start in range(0, 5000, 250)])
     load([writer.events(start, start + 9, prompts[:900]) for start in range(0, 30, 10)])
-    with pytest.warns(pb.InputWarning, match="no time block covers 2 of its 4 s, first at 1 s"):
-        load([writer.events(0, 1000, prompts), writer.events(3000, 4000, prompts)])
+    with pytest.warns(pb.InputWarning, match="nothing was recorded for 2 s, and for 50% of frame 0"):
+        scan = load([writer.events(0, 1000, prompts), writer.events(3000, 4000, prompts)])
+    assert scan.exposure == pytest.approx([2], rel=1e-3)
+    assert load([writer.events(n, n + 1000, prompts) for n in (0, 2000, 1000)]).exposure == pytest.approx([3], rel=1e-3)
     hour = [writer.events(0, 1000, prompts), writer.events(6000, 7000, prompts), writer.events(7000, 3600_000, prompts)]
-    with pytest.warns(pb.InputWarning, match="no time block covers 5 of its 3600 s"):
+    with pytest.warns(pb.InputWarning, match="nothing was recorded for 5 s"):
         load(hour, frames="7")
 
 
