@@ -100,6 +100,22 @@ def test_normalised_scatter_is_divided_by_the_norm_and_nothing_else(tmp_path):
         pb.load(scn, norm=norm, scatter=scatter)
 
 
+def test_scatter_that_is_in_the_data_or_in_a_file_is_not_estimated_too(tmp_path):
+    keys = {"file_type": 8, "subject_orientation": 3, "pixel_size_x": 1, "pixel_size_y": 1, "pixel_size_z": 1}
+    mu = write_image(tmp_path / "mu.img", np.full((1, 8, 8, 8), 0.096), keys)
+    corrected = write_sinogram(tmp_path / "a.scn", [COUNTS], {"scatter_correction": 1, "subject_orientation": 3})
+    for asked in (None, "none"):
+        scan = pb.load(corrected, attenuation=mu, scatter=asked, crop=False)
+        assert (scan.scatter, scan.sidecar["Corrections"]["Scatter"]) == (None, "already in the data")
+    with pytest.raises(pb.InputError, match="scatter is already corrected"):
+        pb.load(corrected, attenuation=mu, scatter="estimate")
+    raw = write_sinogram(tmp_path / "b.scn", [COUNTS], {"subject_orientation": 3})
+    keys = {"file_type": 9, "data_type": 4, "normalization_applied": 0}
+    scatter = write_sinogram(tmp_path / "s.scn", [np.ones(COUNTS.shape)], keys)
+    scan = pb.load(raw, attenuation=mu, scatter=scatter, crop=False)
+    np.testing.assert_allclose(scan.background[scan.factors > 0], 1)
+
+
 def test_whole_counts_that_claim_a_decay_correction(tmp_path):
     scn = write_sinogram(tmp_path / "a.scn", [COUNTS], {"decay_correction_applied": 1, "isotope_half_life": 10})
     with pytest.warns(pb.InputWarning, match="decay_applied=false"):
