@@ -13,6 +13,7 @@ from ...io.dicom.finding import files_in, is_dicom_file
 from ...io.images.interfile_header import InterfileHeader
 
 _HEADER_TAGS = (0x0029_1010, 0x0029_1110)
+_PIXELS_TAG = 0x7FE0_0010
 _DATA_TAG = 0x7FE1_1010
 _PREAMBLE = 128
 _START_OF_DICOM = b"DICM\x02\x00"
@@ -88,16 +89,18 @@ def _of_ptd(path: Path) -> Export:
 
 
 def _read_dicom(file: BinaryIO, last_tag: int) -> tuple[str, tuple[int, int] | None] | None:
-    """The Interfile text, and the offset and size of data in a tag, which are not read. None without such text."""
+    """The Interfile text, and the offset and size of data in a tag, which are not read. None for an image, or no text."""
     from pydicom.filereader import read_partial
 
     data = None
+    is_image = False
 
     def is_beyond(tag: int, vr: str | None, length: int) -> bool:
-        nonlocal data
+        nonlocal data, is_image
+        is_image = tag == _PIXELS_TAG
         if tag == _DATA_TAG and length:
             data = file.tell(), length
-        return tag > last_tag or tag == 0x7FE0_0010  # the pixels of an image
+        return tag > last_tag or is_image
 
     try:
         with warnings.catch_warnings(action="ignore"):  # pydicom's quote the header's names
@@ -105,7 +108,7 @@ def _read_dicom(file: BinaryIO, last_tag: int) -> tuple[str, tuple[int, int] | N
         values = [dataset.get_item(tag).value for tag in _HEADER_TAGS if tag in dataset]
     except Exception:  # a damaged file raises many kinds, and the DICOM reader then says what is wrong
         return None
-    for value in values:
+    for value in [] if is_image else values:
         if isinstance(value, bytes) and b"!INTERFILE" in value[:1024] and not value.startswith(b"SV10"):
             return "\n".join(value.rstrip(b"\0").decode("latin-1").splitlines()), data
     return None

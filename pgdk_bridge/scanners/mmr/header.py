@@ -45,9 +45,7 @@ def is_list_mode(path: Path) -> bool:
             header = InterfileHeader(found)
             keys = ("total listmode word counts", "LM event and tag words format (bits)")
             return bool(header.all(*keys)) or header.word("data format") == "coincidencelist"
-        if export := export_of(path):
-            return export.header.word("PET data type") != "image"
-        if exports_in(path):
+        if export_of(path) or exports_in(path):
             return True
     return path.name.lower().endswith((".l", ".l.hdr", ".ptd", ".bf")) and not path.is_dir()
 
