@@ -14,12 +14,14 @@ from .noise import FrameNoise, positive
 _WIDTHS = (1.1, 3)  # FWHM of the smoothings, in units of the resolution
 _FALSE_ALARMS = 0.05  # the chance that Gaussian noise alone is significant anywhere in a scan
 _SKEW = 2.5
+_SKEW_PER_RISE = 0.25
 _PEAK_TIMES_FWHM = 0.94  # of a Gaussian of unit area
 _MOST_OF_ONE_VOXEL = 0.5  # its share of the widely smoothed residual
 _SURROUNDINGS = 6  # FWHM, in units of the resolution
 _SHARE_OF_TIME_AVERAGE = 0.5
 # A false restoration costs only some noise, so less evidence is needed for one than for a warning.
 _RESTORED_Z = 0.9  # of the limit
+_RESTORED_SKEW = 0.5  # about that of counts
 _RESTORED_SHARE = 0.02
 _PASSES = 2
 _STEPS = 4  # of each pass. Adding the smoothed residual repeatedly undoes the smoothing (Van Cittert)
@@ -77,11 +79,16 @@ class ResidualTest:
             self._noisy = np.where(is_spike, estimate, self._noisy)
             self._residual = self._smooth(self._noisy - estimate)
 
-    def misfit(self, least_z: float, least_share: float) -> Misfit:
-        """The score is min(|z| / least_z, |share| / least_share)."""
+    def misfit(self, least_z: float, least_share: float, least_skew: float = _SKEW) -> Misfit:
+        """The score is min(|z| / least_z, |share| / least_share).
+
+        Counts are skewed, and EM's spikes more so. A value that lies r times the level too high has 1 + s r times the
+        variance. The skew s is r / 4, from `least_skew` to 2.5: a spike is far higher than a bolus.
+        """
         weights = self._weights
-        # Counts are skewed, and EM's spikes more so. So a high value's variance grows with that value.
-        variance = weights * self._activity * (1 + _SKEW * np.maximum(self._residual, 0) / self._skew_level)
+        rise = np.maximum(self._residual, 0) / self._skew_level
+        rise *= np.clip(_SKEW_PER_RISE * rise, least_skew, _SKEW)
+        variance = weights * self._activity * (1 + rise)
         sums = weights * self._residual, variance, weights * self._scale
         score, z, share, run = worst_runs(*sums, self._runs, least_z, least_share)
         return Misfit(score, z, share, *self._runs[run.astype(int)].T)
@@ -92,7 +99,7 @@ class ResidualTest:
         floor = min(self._noisy.min(), 0)
         changed = np.zeros(len(estimate), bool)
         for _ in range(_PASSES):
-            misfit = self.misfit(_RESTORED_Z * self.limit, _RESTORED_SHARE)
+            misfit = self.misfit(_RESTORED_Z * self.limit, _RESTORED_SHARE, _RESTORED_SKEW)
             if misfit.score.max() <= 1:
                 break
             in_run = (misfit.score > 1) & (frames[:, None] >= misfit.start) & (frames[:, None] < misfit.stop)
