@@ -14,6 +14,7 @@ from .values import check_fits_memory
 
 DEAD_BELOW = 0.01
 _HIGHEST = 1.001
+_MOST_DEAD_FOR_A_WHILE = 0.25
 _TOLERATED_UNCOVERED = 0.02  # of the frames' time
 
 
@@ -36,8 +37,8 @@ class AliveFractions:
         self._start, self._stop, self._offset = places.T
         self._latest: tuple[int, Alive] | None = None
 
-    def always_dead(self, frames: Frames) -> Alive:
-        """Masks of what records nothing throughout the frames. What does so for only a part of them draws a warning."""
+    def ever_dead(self, frames: Frames) -> Alive:
+        """Masks of what records nothing at some time of the frames. Left out throughout, it biases no frame."""
         first, last = frames.start[0] * 1000, frames.end[-1] * 1000
         self._warn_if_not_covering(first, last)
         blocks = range(*(self._block_at(np.array([first, np.nextafter(last, 0)])) + np.array([0, 1])))
@@ -48,12 +49,13 @@ class AliveFractions:
             dead_bins = dead_bins + (alive.bins < DEAD_BELOW)
             if alive.module_pairs is not None:
                 dead_pairs = dead_pairs + np.tril(alive.module_pairs < DEAD_BELOW)
-        if any(np.any((dead > 0) & (dead < len(blocks))) for dead in (dead_bins, dead_pairs)):
-            warn(
-                f"{self._file.path}: some detectors have an alive fraction of 0 for a part of the scan, so frames of "
-                "that time come out too low; choose --frames that lie wholly inside it or outside it"
+        shares = [np.mean((dead > 0) & (dead < len(blocks))) for dead in (dead_bins, dead_pairs)]
+        if (share := max(shares[0], 2 * shares[1])) > _MOST_DEAD_FOR_A_WHILE:
+            raise InputError(
+                f"{min(share, 1):.0%} of the detectors have an alive fraction of 0 for a part of the scan; "
+                "choose --frames that lie wholly inside that time or outside it"
             )
-        return Alive(dead_bins == len(blocks), dead_pairs == len(blocks) if np.ndim(dead_pairs) else None)
+        return Alive(dead_bins > 0, dead_pairs > 0 if np.ndim(dead_pairs) else None)
 
     def of_events(self, milliseconds: np.ndarray, first_bin: np.ndarray, second_bin: np.ndarray) -> np.ndarray:
         """The alive fraction of each event's pair of detection bins at its time. It is 0 where one is dead."""

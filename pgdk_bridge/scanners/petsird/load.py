@@ -139,7 +139,7 @@ class PetsirdData(RawData):
             warn(f"{self.path}: the file has no {DEAD_TIME}, so dead time is not corrected; give --dead-time TABLE")
             return None
         alive = AliveFractions(self._file, self._detectors, places)
-        self._efficiencies.switch_off(*alive.always_dead(self._frames))
+        self._efficiencies.switch_off(*alive.ever_dead(self._frames))
         return alive
 
 

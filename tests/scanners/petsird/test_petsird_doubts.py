@@ -126,12 +126,23 @@ def test_a_dead_module_leaves_the_sensitivity(writer, prompts, load):
     is_alive = scanner.module > 0
     events = writer.events(0, 1000, prompts[is_alive[prompts[:, :2]].all(1)])
     by_dead_time = load([writer.dead_time(0, 1000, is_alive), events], dead_time=False)
-    with pytest.warns(pb.InputWarning, match="alive fraction of 0 for a part of the scan"):
-        load([writer.dead_time(0, 500), writer.dead_time(500, 1000, is_alive), events], dead_time=False)
     whole = load([events])
     writer.header.scanner.detection_efficiencies.detection_bin_efficiencies = [(scanner.of_bins * is_alive).tolist()]
     np.testing.assert_allclose(by_dead_time.sensitivity, load([events]).sensitivity, rtol=1e-5)
     assert by_dead_time.sensitivity.sum() < 0.85 * whole.sensitivity.sum()
+
+
+def test_a_module_that_dies_during_the_scan_lowers_no_frame(writer, prompts, load):
+    is_alive = writer.scanner.module > 0
+    seen = prompts[is_alive[prompts[:, :2]].all(1)]
+    before = [writer.dead_time(0, 500), writer.events(0, 500, prompts)]
+    after = [writer.dead_time(500, 1000, is_alive), writer.events(500, 1000, seen)]
+    with pytest.warns(pb.InputWarning, match="left out"):
+        scan = load(before + after, frames="2x0.5", dead_time=False)
+    assert scan.frame_counts.tolist() == [len(seen)] * 2 and len(seen) < 0.9 * len(prompts)
+    np.testing.assert_allclose(scan.sensitivity, load(after, frames=None, dead_time=False).sensitivity, rtol=1e-5)
+    with pytest.raises(pb.InputError, match="100% of the detectors have an alive fraction of 0 for a part"):
+        load([*before, writer.dead_time(500, 1000, 0 * is_alive), after[1]], frames="2x0.5", dead_time=False)
 
 
 @pytest.mark.parametrize("release", [None, "0.8.0"])
