@@ -253,4 +253,5 @@ def test_poses_stay_on_the_gpu(cupy, cuda_library, kind):
         found = kem(SCANS[kind](), iterations=iterations, motion=motion, device="cuda:1")
         counted.append(dict(cupy.transfers))
     assert counted[1] == counted[2]
-    assert_close(found.image, expected.image, 1e-4)
+    np.testing.assert_array_equal(np.isnan(found.image), np.isnan(expected.image))
+    assert_close(np.nan_to_num(found.image), np.nan_to_num(expected.image), 1e-4)

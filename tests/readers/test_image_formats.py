@@ -229,7 +229,7 @@ def test_a_position_other_than_head_first_supine_is_doubted(tmp_path):
         ("pet", b"NRRD0004\n", "NRRD image.*Slicer"),
         ("pet.mha", b"ObjectType = Image", "MetaImage"),
         ("pet.PAR", b"# ===", "PAR/REC.*dcm2niix"),
-        ("scan.ptd", b"\0" * 200, "Siemens raw data.*DICOM"),
+        ("scan.ptd", b"\0" * 200, "ptd file ends with its header, but none is there"),
         ("LIST0000.BLF", b"\x89HDF", "GE raw data"),
         ("export.tar.gz", gzip.compress(b"x"), "tar archive.*unpack"),
         ("pet.v.gz", gzip.compress(b"MATRIX72v"), "compressed ECAT 7.*gunzip"),

@@ -134,7 +134,7 @@ def test_the_folder_holds_the_replicates_of_its_last_run_and_their_spread(pgdk, 
     assert_array_equal(nib.load(out / "replicates/replicate-001.nii.gz").get_fdata(), images[1])
     assert pgdk(*again, "--replicates", 0, "--hold-out", 0).code == 0
     left = {path.name for path in out.iterdir()}
-    assert left == {"pet.nii.gz", "pet.json", "osem.nii.gz", "report.html", "run.yaml"}
+    assert left == {"pet.nii.gz", "pet.json", "osem.nii.gz", "osem.json", "report.html", "run.yaml"}
 
 
 def test_the_example_of_the_docs():
