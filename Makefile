@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 # The release that the tests run on. Users may have any that pyproject.toml allows.
 TORCH := torch==2.13.0
 # The oldest release of each earlier PETSIRD schema. The reader is held to these, and to the installed one.
-PETSIRD_RELEASES := 0.8.0 0.10.0 0.11.0
+PETSIRD_RELEASES := 0.7.2 0.8.0 0.10.0 0.11.0
 
 demo: $(VENV)/.demo-installed
 	$(BIN)/pgdk setup || echo "Going on without libparallelproj."
