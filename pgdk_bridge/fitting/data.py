@@ -12,11 +12,11 @@ from ..core.errors import InputError, warn
 from ..core.frames import Frames
 from ..io.image import DynamicImage, is_nifti
 from ..io.images.clipping import Clipping
-from ..io.images.regions import read_image_mask
 from ..io.tables.table import Table
 from .counts import holds_counts, is_counts
 from .options import FitSource
 from .passes import frames_of_rows
+from .region_files import RegionFiles
 from .region_mean import region_mean
 from .tables.curves import unit_factor
 
@@ -56,6 +56,8 @@ class FitData:
     labels : ndarray of int, or None
         Each voxel's label in --atlas.
     regions : list of Roi
+    region_files : RegionFiles or None
+        What reads further masks of the image.
     clipping : Clipping or None
         The values of the image that are cut off.
     is_counts : bool
@@ -76,6 +78,7 @@ class FitData:
     mask: np.ndarray | None = None
     labels: np.ndarray | None = None
     regions: list[Roi] = field(default_factory=list)
+    region_files: RegionFiles | None = None
     clipping: Clipping | None = None
     is_counts: bool = False
     remarks: tuple[str, ...] = ()
@@ -151,8 +154,8 @@ class FitData:
 
     def rows_of(self, region: str, *, flag: str) -> np.ndarray:
         """The rows of a mask file, or of names, labels or columns with commas between them. Errors name `flag`."""
-        if self.image is not None and names_a_volume(region):
-            return np.flatnonzero(read_image_mask(region, self.image, is_one_region=True))
+        if self.region_files is not None and names_a_volume(region):
+            return self.region_files.mask_rows(region, is_one_region=True)
         if names_a_volume(region):
             raise InputError(f"{flag}: a mask goes with an image, but {self.source.path} is read as a table")
         if not self.regions:

@@ -12,7 +12,6 @@ from ..core.files import about
 from ..core.frames import Frames
 from ..io.image import DynamicImage
 from ..io.images.clipping import find_clipping
-from ..io.images.regions import read_atlas, read_image_mask
 from ..io.sidecars.converters import in_bids_words
 from ..io.sidecars.given_timing import with_timing
 from ..io.sidecars.inheritance import read_sidecar, sidecar_path
@@ -24,6 +23,7 @@ from ..readers.other_formats import refuse_known_format
 from ..readers.registry import content_of
 from .data import FitData, Roi
 from .options import FitSource
+from .region_files import RegionFiles
 from .tables.curves import read_curves
 
 _RESULT_IMAGE = "pet.nii.gz"
@@ -33,7 +33,9 @@ _ANY_FRAME = Frames([0.0], [1.0])
 
 def files_of(source: FitSource) -> list[Path]:
     """The files that these options may lead to."""
-    files = [Path(file) for file in (source.path, source.frames, source.mask, source.atlas) if file]
+    files = [
+        Path(file) for file in (source.path, source.frames, source.mask, source.atlas, source.atlas_transform) if file
+    ]
     if source.path.is_file():
         files.append(sidecar_path(source.path))
     if source.atlas:
@@ -53,7 +55,8 @@ def read_stored(source: FitSource, *, is_static_allowed: bool = False) -> FitDat
 
 
 def _from_table(source: FitSource) -> FitData:
-    for flag, value in {"--mask": source.mask, "--atlas": source.atlas, "--series": source.series}.items():
+    of_image = {"--mask": source.mask, "--atlas": source.atlas, "--atlas-transform": source.atlas_transform}
+    for flag, value in (of_image | {"--series": source.series}).items():
         if value and source.path.is_file():
             raise InputError(f"{source.path}: {flag} goes with an image, but this is read as a table")
     sidecar: dict[str, Any] = {}
@@ -90,10 +93,11 @@ def _from_image(source: FitSource, is_static_allowed: bool) -> FitData:
         cause = image.timing_problem or f"{path}: the image has no frame timing"
         raise InputError(f"{cause}. Give it with --frames")
 
+    region_files = RegionFiles(image, source)
     labels = None
     regions = []
     if source.atlas:
-        labels, names = read_atlas(source.atlas, image)
+        labels, names = region_files.atlas(source.atlas)
         regions = [Roi(name, np.flatnonzero(labels == label)) for label, name in names.items()]
     return FitData(
         source=source,
@@ -102,8 +106,9 @@ def _from_image(source: FitSource, is_static_allowed: bool) -> FitData:
         acquisition=image.acquisition,
         image=image,
         result_folder=path.parent if path.name == _RESULT_IMAGE else None,
-        mask=np.flatnonzero(read_image_mask(source.mask, image)) if source.mask else None,
+        mask=region_files.mask_rows(source.mask) if source.mask else None,
         labels=labels,
+        region_files=region_files,
         clipping=find_clipping(image),
         regions=regions,
     )

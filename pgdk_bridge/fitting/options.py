@@ -22,6 +22,11 @@ class FitSource(Options):
     )
     mask: Path | None = option("The voxels to fit. Default: the atlas, or else all with activity.")
     atlas: Path | None = option("A NIfTI or .mgz of labels, for the table of regions and to name the input.")
+    atlas_transform: str | None = option(
+        "Moves the atlas and the masks onto the image: as the guide was, not at all, or as --guide-transform does. "
+        "Default: what lies on the guide's grid follows the guide.",
+        "guide|none|X,Y,Z|FILE",
+    )
     frames: str | None = option("Frame timing: count x seconds (12x10,3x20), or a timing file.", "SPEC|FILE")
     time_unit: str | None = option("The unit of time in a table that states none.", "s|min")
     until: float | None = option("Fit only the frames that end by this time, in seconds from the injection.", "S")

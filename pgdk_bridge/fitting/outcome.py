@@ -40,6 +40,7 @@ class FitOutcome:
         input_line = [f"Input: {fit.input.description}"] if fit.input.description else []
         return [
             *fit.data.remarks,
+            *(fit.data.region_files.remarks if fit.data.region_files else ()),
             *self.assumptions,
             *input_line,
             *fit.faults.remarks(fit.regions),

@@ -29,6 +29,7 @@ from .outcome import FitOutcome
 from .uncertainty import FitUncertainty
 
 FORMAT_VERSION = 1
+_MAY_BE_FILES = ("frames", "atlas_transform")
 _FILES_OF_EVERY_FIT = ("fit.json", "fit.png", "regions.tsv", "fitted_curves.tsv", "fitted_curves.json")
 _INPUT_TITLES: dict[InputKind | None, str] = {InputKind.REFERENCE: "Reference region", InputKind.BLOOD: "Blood"}
 
@@ -163,7 +164,7 @@ def _record(outcome: FitOutcome, folder: Path) -> dict[str, Any]:
     fit = outcome.fit
     known = fit.data.acquisition
     options = dict(fit.data.source)
-    options |= {name: Path(value) for name, value in options.items() if name == "frames" and files_among([value])}
+    options |= {name: Path(value) for name, value in options.items() if name in _MAY_BE_FILES and files_among([value])}
     record = {
         "format_version": FORMAT_VERSION,
         "software": f"pgdk-bridge {VERSION}",

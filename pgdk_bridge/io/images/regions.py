@@ -1,6 +1,7 @@
 """Masks and atlases, as NIfTI or FreeSurfer's .mgz, brought onto the grid of an image."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -34,15 +35,21 @@ _DICOM_REGIONS = {
 }
 _MAX_LABELS_IN_MESSAGE = 8
 _MAX_SAMPLED_VOXELS = 100_000
+# Gives the matrix (4, 4) in mm that moves a file's regions onto the image, or None.
+TransformOf = Callable[[DynamicImage], np.ndarray | None]
 
 
 @dataclass(frozen=True)
 class _Volume:
-    """A file's `values` of shape (x, y, z), its affine in mm, and NIfTI's code of the space that this leads to."""
+    """A file's `values` of shape (x, y, z), its affine in mm, and NIfTI's code of the space that this leads to.
+
+    If it `is_registered`, the affine holds a transform onto the image.
+    """
 
     values: np.ndarray
     affine: np.ndarray
     space: int
+    is_registered: bool = False
 
     @property
     def has_position(self) -> bool:
@@ -63,9 +70,11 @@ def read_mask(path: PathName, shape: Shape, affine: np.ndarray | None) -> np.nda
     return _on_grid(path, volume, shape, affine)
 
 
-def read_image_mask(path: PathName, image: DynamicImage, *, is_one_region: bool = False) -> np.ndarray:
+def read_image_mask(
+    path: PathName, image: DynamicImage, *, is_one_region: bool = False, transform_of: TransformOf | None = None
+) -> np.ndarray:
     """As `read_mask`, for an image in memory. `is_one_region` refuses several values beside 0, as an atlas has."""
-    volume = _read(path)
+    volume = _registered(_read(path), transform_of)
     is_inside = volume.values != 0
     if is_one_region and len(np.unique(volume.values[is_inside])) > 1:
         raise InputError(
@@ -74,13 +83,15 @@ def read_image_mask(path: PathName, image: DynamicImage, *, is_one_region: bool 
     return _on_grid(path, replace(volume, values=is_inside), image.data.shape[:3], image.affine, image.space)
 
 
-def read_atlas(path: PathName, image: DynamicImage) -> tuple[np.ndarray, dict[int, str]]:
+def read_atlas(
+    path: PathName, image: DynamicImage, *, transform_of: TransformOf | None = None
+) -> tuple[np.ndarray, dict[int, str]]:
     """The label (x, y, z) of each of the image's voxels, 0 outside the atlas, and the name of each label that occurs.
 
     On another grid the volume is resampled, with a warning. A label's name is its number, unless a table beside
     the atlas names it.
     """
-    volume = _read(path)
+    volume = _registered(_read(path), transform_of)
     if volume.values.dtype == np.float32 and volume.values.max() > _LARGEST_EXACT_FLOAT32:
         warn(
             f"{path}: is stored as 32-bit floats, which round labels above {_LARGEST_EXACT_FLOAT32}, "
@@ -104,6 +115,29 @@ def read_atlas(path: PathName, image: DynamicImage) -> tuple[np.ndarray, dict[in
             f"and are left out: {', '.join(lost[:_MAX_LABELS_IN_MESSAGE])}{more}"
         )
     return labels, {label: name for label, name in names.items() if label in kept}
+
+
+def same_voxels(shape: Shape, affine: np.ndarray, other_shape: Shape, other_affine: np.ndarray) -> bool:
+    """Whether two grids have their voxels in the same places, in any order of the axes."""
+    to_other = np.linalg.solve(other_affine, affine)
+    reoriented_shape, offset = _reoriented(shape, to_other)[1:]
+    return same_grid(reoriented_shape, other_shape) and offset <= _POSITION_TOLERANCE
+
+
+def _reoriented(shape: Shape, to_image: np.ndarray) -> tuple[np.ndarray, Shape, float]:
+    """The flips and swaps that give a volume the image's axes, its shape then, and its corners' offset in voxels."""
+    if not np.isfinite(to_image).all() or np.linalg.matrix_rank(to_image) < 4:
+        raise InputError("its affine is not invertible")
+    orientation = orientations.io_orientation(to_image)
+    new_shape = tuple(shape[axis] for axis in np.argsort(orientation[:, 0]))
+    corners = np.array(list(product(*((0, length - 1) for length in new_shape))))
+    in_image = apply_affine(to_image @ orientations.inv_ornt_aff(orientation, shape), corners)
+    return orientation, new_shape, float(np.abs(in_image - corners).max())
+
+
+def _registered(volume: _Volume, transform_of: TransformOf | None) -> _Volume:
+    transform = transform_of(DynamicImage(volume.values[..., None], volume.affine)) if transform_of else None
+    return volume if transform is None else _Volume(volume.values, transform @ volume.affine, _SCANNER_SPACE, True)
 
 
 def _read(path: PathName) -> _Volume:
@@ -149,14 +183,8 @@ def _refuse_dicom(path: Path) -> None:
 def _on_grid(path: PathName, volume: _Volume, shape: Shape, affine: np.ndarray, space: int = 0) -> np.ndarray:
     """The volume's values at the voxels of an image with this shape, affine and code of its space."""
     with about(path):
-        to_image = np.linalg.solve(affine, volume.affine)
-        if not np.isfinite(to_image).all() or np.linalg.matrix_rank(to_image) < 4:
-            raise InputError("its affine is not invertible")
-        orientation = orientations.io_orientation(to_image)
+        orientation, _, offset = _reoriented(volume.values.shape, np.linalg.solve(affine, volume.affine))
         reoriented = orientations.apply_orientation(volume.values, orientation)
-        reoriented_to_image = to_image @ orientations.inv_ornt_aff(orientation, volume.values.shape)
-        corners = np.array(list(product(*((0, length - 1) for length in reoriented.shape))))
-        offset = np.abs(apply_affine(reoriented_to_image, corners) - corners).max()
         if same_grid(reoriented.shape, shape) and offset <= _POSITION_TOLERANCE:
             return reoriented.reshape(shape)
 
@@ -189,11 +217,13 @@ def _resampled(path: PathName, volume: _Volume, shape: Shape, affine: np.ndarray
     message = (
         f"{path}: is on another grid ({_grid_text(volume.values.shape, volume.affine)}), and is resampled onto the "
         f"image's ({_grid_text(shape, affine)}) through their affines, by "
-        f"{'majority' if is_finer else 'nearest neighbour'}. Nothing is registered"
+        f"{'majority' if is_finer else 'nearest neighbour'}"
     )
+    message += "" if volume.is_registered else ". Nothing is registered"
     if share_outside >= 0.01:
-        message += f", and {share_outside:.0%} of it lies outside the image"
-    warn(message)
+        warn(f"{message}, and {share_outside:.0%} of it lies outside the image")
+    elif not volume.is_registered:
+        warn(message)
     return values
 
 
