@@ -19,6 +19,9 @@ _OFFSET = 0.2  # of a frame's mean. Empty tissue has noise too, from randoms and
 _FLOOR_PER_NEGATIVE = 100
 _CAP = 9  # squared noise is winsorised at this multiple of its expectation, above which it may be signal
 _LEAST_ROBUST_SHARE = 0.4  # of the plain mean square. Winsorising would take all the noise of a frame of single counts
+_SPARSE_BELOW = 0.5  # the median of a frame's values over their local mean
+_MOST_TIMES_MEDIAN = 4  # a frame's mean squared noise. It is 2.2 for Gaussian noise
+_MOST_TRIMMED = 0.25
 _VOXELS_PER_BLOCK = 10_000
 _TINY = np.float32(1e-24)
 
@@ -59,14 +62,17 @@ class FrameNoise:
         spread = sample.std(0) + _TINY
         negative_share = (np.sqrt(np.square(np.minimum(rows, 0)).mean(0)) / spread).max()
         self._floor = _FLOOR_PER_NEGATIVE * min(negative_share, 1) * spread
-        del rows, sample
+        del sample
 
         width = SMOOTHING * self.resolution
         smoothed = region.blurred_rows(frames, width)
-        level = self.level(region.blurred_rows(frames, _LOCAL_WIDTH * self.resolution))
+        local_mean = region.blurred_rows(frames, _LOCAL_WIDTH * self.resolution)
+        is_sparse = np.median(_some(rows) / positive(_some(local_mean)), 0) < _SPARSE_BELOW
+        level = self.level(local_mean)
+        del rows, local_mean
         smoothed = _equally_noisy(smoothed, level)
         gram = _gram_matrix(smoothed)
-        deviation = np.sqrt(_robust_mean(np.square(smoothed @ _innovation_matrix(gram))))
+        deviation = np.sqrt(_innovation_variance(smoothed, is_sparse))
         # A nearly empty frame would otherwise outweigh all others.
         self.deviation = np.maximum(deviation, 0.05 * np.median(deviation) + 1e-9)
         eigenvalues, components = np.linalg.eigh(gram / np.outer(self.deviation, self.deviation))
@@ -95,10 +101,9 @@ class FrameNoise:
         region = self.region
         squares = np.square(filtered @ self._to_sample)
         mixing = np.square(self._to_sample)  # frame s gives this share of its variance to frame t of the sample
-        some = slice(None, None, max(len(level) // _VOXELS_PER_BLOCK, 1))
         of_frame = self._of_frame
         for _ in range(4):
-            ratios = squares[some] / ((level[some] * of_frame) @ mixing + _TINY)
+            ratios = _some(squares) / ((_some(level) * of_frame) @ mixing + _TINY)
             of_frame = of_frame * (_robust_mean(ratios) if own_level is None else ratios.mean(0))
         variance = level * of_frame
         expected = variance @ mixing + _TINY
@@ -155,6 +160,27 @@ def _innovation_matrix(gram: np.ndarray) -> np.ndarray:
     scale = np.outer(norms, norms)
     precision = np.linalg.inv(gram / scale + 1e-7 * np.eye(len(gram))) / scale
     return np.asarray(precision / precision.diagonal(), np.float32)
+
+
+def _innovation_variance(rows: np.ndarray, is_sparse: np.ndarray) -> np.ndarray:
+    """The variance of what the other frames do not predict of each frame, by trimmed least squares.
+
+    A bolus that lasts one frame is not predicted either. As noise it would be smoothed away, and a plain regression
+    would spread it over all voxels. Only in a frame that `is_sparse` do a few voxels hold most of the noise.
+    """
+    rows = usual = _some(rows)
+    for _ in range(4):
+        squares = np.square(rows @ _innovation_matrix(_gram_matrix(usual)))
+        most = np.where(is_sparse, np.inf, _MOST_TIMES_MEDIAN * np.median(squares, 0))
+        variance = np.minimum(_robust_mean(squares), most)
+        worst = (squares / (variance + _TINY))[:, ~is_sparse].max(1, initial=0)
+        usual = rows[worst <= max(_CAP, np.quantile(worst, 1 - _MOST_TRIMMED))]
+    return np.asarray(variance, np.float32)
+
+
+def _some(rows: np.ndarray) -> np.ndarray:
+    """Enough of the rows to measure a frame."""
+    return rows[:: max(len(rows) // _VOXELS_PER_BLOCK, 1)]
 
 
 def _robust_mean(squares: np.ndarray) -> np.ndarray:
