@@ -45,7 +45,7 @@ class Settings(Options):
     kernel: Path | Any = option("Use this saved kernel instead of building one.", "K.npz")
     motion: Path | Any = option(
         "Rigid motion between frames. auto (default) corrects what it finds, estimate also saves a still subject's "
-        "poses, and none only warns. Or a file of poses.",
+        "poses, and none only warns. Or a file of poses, also of SPM, FSL, ITK, FreeSurfer or PETPrep.",
         "auto|estimate|none|FILE",
     )
     motion_reference: int | None = option(

@@ -14,6 +14,7 @@ from ..core.grid import Grid
 from ..core.options import check_names
 from ..core.threads import limited_threads
 from ..core.version import VERSION
+from ..fitting.counts import is_counts
 from ..io.image import DynamicImage, without_replicates
 from ..io.images.clipping import find_clipping
 from ..kernels.features import checked_frames, grid_for, place_of
@@ -44,7 +45,8 @@ def denoise(
     Parameters
     ----------
     image : image from `load`, or array of shape (x, y, z, n_frames) or (x, y, n_frames)
-        Activity in any unit, not counts per frame. At least three frames must hold some, unless there is a `guide`.
+        Activity in any unit, or counts per frame if a loaded image says so. At least three frames must hold some,
+        unless there is a `guide`.
     voxel_size : float, one per axis, Grid or projector, optional
         In mm, for an array. Without it the voxels are taken as cubes of half the resolution.
     spatial_ndim : 2 or 3, optional
@@ -75,12 +77,15 @@ def denoise(
         recipe = with_inputs_read(asked_for, values.shape[-1], image=source)
         if clipping := find_clipping(source):
             warn(clipping.finding)
-        noisy, unusable = usable_frames(source.data)
+        lengths = _lengths_if_counts(source)
+        noisy, unusable = usable_frames(source.data if lengths is None else source.data / lengths)
         if recipe.guide is not None:
             recipe = recipe.replacing(guide=np.where(unusable, np.float32(np.nan), recipe.guide))
         made = run_pipeline(noisy, ImageSource(recipe, unusable, checkpoint), recipe, {})
 
     assert made.kernel is not None
+    if lengths is not None:
+        made.image, made.noisy = made.image * lengths, made.noisy * lengths
     if clipping:
         made.image = clipping.kept_in(made.image, made.noisy)
     is_left = ~np.isfinite(source.data) | unusable[..., None]
@@ -113,6 +118,13 @@ def _as_volumes(image: Any, values: np.ndarray, grid: Grid | None) -> tuple[Dyna
         return replace(image, data=volumes), grid
     source = DynamicImage(volumes, np.eye(4) if grid is None else grid.affine)
     return source, grid and grid_for(source, None, volumes.shape[:3])
+
+
+def _lengths_if_counts(source: DynamicImage) -> np.ndarray | None:
+    """Counts are denoised as rates, or the longest frames alone would choose the neighbours."""
+    if source.frames is None or not is_counts(source.acquisition.unit):
+        return None
+    return source.frames.duration.astype(np.float32)
 
 
 def _check_options(options: Mapping[str, Any], n_frames: int, grid: Grid | None) -> None:

@@ -31,7 +31,7 @@ def _denoise(
 ) -> None:
     """Denoise reconstructed frames with itePGDK, without raw data.
 
-    The frames must be activity (such as Bq/mL), not counts per frame. The unit, the affine and the sidecar are kept.
+    Rigid motion between the frames is corrected first. The unit, the affine and the sidecar are kept.
     A report beside the output shows whether the result still agrees with the input.
 
     Example: pgdk denoise pet.nii.gz -o denoised.nii.gz --save-kernel K.npz
