@@ -23,7 +23,7 @@ from pgdk_bridge.core.rigid import rigid_parameters
 from pgdk_bridge.simulate.scan import BLUR_MM, simulate_scan
 
 HEAD_PSF = 4
-JOBS = (("still", None), ("moved", None), ("moved", "estimate"))
+JOBS = (("still", "auto"), ("moved", "none"), ("moved", "auto"))
 KINDS = ("mouse", "chest", "flow", "3D mouse", "binding")
 FIRST_SEED = 300  # the limits were chosen on others
 
@@ -53,9 +53,9 @@ def head(given):
                     folder = Path(name)
                     maker["make"](case, folder, plane, seed)
                     result = pb.reconstruct(pb.load(folder / "scan.npz"), psf=HEAD_PSF, motion=motion)
-                    scores = maker["score"](folder, result.image) | pose_errors(result, folder)
+                    scores = maker["score"](folder, np.nan_to_num(result.image)) | pose_errors(result, folder)
                 scores["warns"] = warns_of_motion(result)
-                title = f"{case}, {'corrected' if motion else 'plain'}"
+                title = f"{case}, motion {motion}"
                 rows[title].append(scores)
                 show(f"plane {plane}, seed {seed}, {title}", scores)
     for title, runs in rows.items():
@@ -80,7 +80,7 @@ def alarms(given):
         kind = KINDS[number % len(KINDS)]
         counts = 10.0 ** (6 + number % 4)
         psf = BLUR_MM if number % 3 else 0
-        result = pb.reconstruct(scan_at_rest(kind, counts, FIRST_SEED + number), method="osem", psf=psf)
+        result = pb.reconstruct(scan_at_rest(kind, counts, FIRST_SEED + number), method="osem", psf=psf, motion="none")
         distance = result.movement.distances.max()
         n_warned += warns_of_motion(result)
         n_with_poses += distance > 0

@@ -2,7 +2,7 @@
 
 python benchmarks/motion_and_guide.py FILE.npz --seeds 0 1
 
-FILE.npz holds the MNI template, as `moving_head.head_from` describes. Each seed takes six jobs.
+FILE.npz holds the MNI template, as `moving_head.head_from` describes. Each seed takes five jobs.
 """
 
 import argparse
@@ -23,11 +23,10 @@ GUIDE_OFFSET_MM = np.array([1.2, -1.2, 1.06])  # 2 mm in all
 # Each job's scan, and its options. A guide is named by its file.
 JOBS = {
     "still": ("still", {}),
-    "still, corrected": ("still", {"motion": "estimate"}),
     "still, guided": ("still", {"guide": "t1.nii"}),
     "still, guide 2 mm off": ("still", {"guide": "t1_off.nii"}),
-    "moved": ("moved", {}),
-    "moved, corrected": ("moved", {"motion": "estimate"}),
+    "moved": ("moved", {"motion": "none"}),
+    "moved, corrected": ("moved", {}),
 }
 
 
@@ -44,7 +43,7 @@ def image_scores(image, truth, masks):
 
     def error_db(frames):
         found, true = image[masks["head"]][:, frames], truth[masks["head"]][:, frames]
-        return 10 * np.log10(np.mean(((found - true) ** 2).sum(0) / (true**2).sum(0)))
+        return 10 * np.log10(np.mean(np.nansum((found - true) ** 2, 0) / (true**2).sum(0)))
 
     def percent(region):
         return 100 * image[masks[region]][:, LATE].mean() / truth[masks[region]][:, LATE].mean()
