@@ -138,7 +138,10 @@ def _window(problem: FitProblem, options: SUVOptions) -> tuple[float, float] | N
         return None
     if known.injection_doubt and is_given:
         raise InputError(f"the window counts from the injection, but {known.injection_doubt}; give {_GIVE_INJECTION}")
-    scan = f"the frames run from {frames.start[0]:g} to {frames.end[-1]:g} s after the injection"
+    clock = "after the injection"
+    if known.injection_time is None:
+        clock = f"on a clock whose injection is not stated; to state it, give {_GIVE_INJECTION}"
+    scan = f"the frames run from {frames.start[0]:g} to {frames.end[-1]:g} s {clock}"
     if options.start is None and len(frames) > 1:
         raise InputError(f"give the window with --start and --end, in seconds; {scan}")
     start = float(frames.start[0]) if options.start is None else options.start

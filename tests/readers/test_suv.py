@@ -122,6 +122,7 @@ def test_frames_that_count_from_the_injection_move_the_decay_time_with_them(suv,
     Path("frames.tsv").write_text("start[s]\tend[s]\n3600\t3900\n3900\t4200\n")
     flags = ("--frames", "frames.tsv", "--start", 3600)
     assert "give --injection-time" in refusal(image, *flags)
+    assert "give --injection-time" in refusal(image, *flags[:2], "--start", 0)
     np.testing.assert_allclose(suv(image, *flags, "--injection-time", 0), 1, rtol=1e-5)
 
 

@@ -89,7 +89,7 @@ def _of_ptd(path: Path) -> Export:
 
 
 def _read_dicom(file: BinaryIO, last_tag: int) -> tuple[str, tuple[int, int] | None] | None:
-    """The Interfile text, and the offset and size of data in a tag, which are not read. None for an image, or no text."""
+    """The Interfile text, and the offset and size of the unread data in a tag. None for an image, or without text."""
     from pydicom.filereader import read_partial
 
     data = None
