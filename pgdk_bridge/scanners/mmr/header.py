@@ -12,6 +12,7 @@ from typing import Any
 from ...core.acquisition import Acquisition
 from ...core.errors import InputError
 from ...core.files import about, existing_file
+from ...io.dicom.finding import files_in
 from ...io.images.interfile_header import InterfileHeader, is_header
 from .export import Stretch, export_of, exports_in
 
@@ -47,7 +48,9 @@ def is_list_mode(path: Path) -> bool:
             return bool(header.all(*keys)) or header.word("data format") == "coincidencelist"
         if export_of(path) or exports_in(path):
             return True
-    return path.name.lower().endswith((".l", ".l.hdr", ".ptd", ".bf")) and not path.is_dir()
+    if path.is_dir():
+        return {file.suffix.lower() for file in files_in(path, with_subfolders=False)} == {".ptd"}
+    return path.name.lower().endswith((".l", ".l.hdr", ".ptd", ".bf"))
 
 
 def header_and_data(path: Path, suffix: str) -> tuple[InterfileHeader, Callable[[], Stretch]] | None:
