@@ -62,14 +62,15 @@ class FrameNoise:
         spread = sample.std(0) + _TINY
         negative_share = (np.sqrt(np.square(np.minimum(rows, 0)).mean(0)) / spread).max()
         self._floor = _FLOOR_PER_NEGATIVE * min(negative_share, 1) * spread
-        del sample
+        some_rows = _some(rows).copy()
+        del rows, sample
 
         width = SMOOTHING * self.resolution
         smoothed = region.blurred_rows(frames, width)
         local_mean = region.blurred_rows(frames, _LOCAL_WIDTH * self.resolution)
-        is_sparse = np.median(_some(rows) / positive(_some(local_mean)), 0) < _SPARSE_BELOW
+        is_sparse = np.median(some_rows / positive(_some(local_mean)), 0) < _SPARSE_BELOW
         level = self.level(local_mean)
-        del rows, local_mean
+        del local_mean
         smoothed = _equally_noisy(smoothed, level)
         gram = _gram_matrix(smoothed)
         deviation = np.sqrt(_innovation_variance(smoothed, is_sparse))
