@@ -22,12 +22,14 @@ def list_mode(tmp_path):
     return write_list_mode(tmp_path / "a.l", random_words(600, 10), {"start horizontal bed position (mm)": -300})
 
 
-def test_the_consoles_mr_based_map_keeps_its_place_in_the_patient(list_mode, tmp_path):
+@pytest.mark.parametrize("by_one_file", [False, True])
+def test_the_consoles_mr_based_map_keeps_its_place_in_the_patient(list_mode, tmp_path, by_one_file):
     truth = Truth(duration=(10,), activity=np.full((5, 4, 3, 1), 1000.0))
     series = changed(classic_series(truth=truth), Modality="MR", SOPClassUID=uid.MRImageStorage)
     for image in series:  # the tag of a raw-data export does not make an image one
         image.add_new(0x0029_1010, "OB", b"!INTERFILE:=\n")
-    scan = pb.load(list_mode, attenuation=next(save(tmp_path / "umap", series).iterdir()), **COARSE)
+    folder = save(tmp_path / "umap", series)
+    scan = pb.load(list_mode, attenuation=next(folder.iterdir()) if by_one_file else folder, **COARSE)
     assert scan.sidecar["AttenuationCorrection"] == "from a mu map (per-cm-x10000)"
     np.testing.assert_allclose(scan.mu_map.values, 0.01)
     np.testing.assert_allclose(scan.mu_map.affine[:3] @ [4, 2, 1, 1], truth.place(4, 2, 1) * [-1, -1, 1])
