@@ -55,8 +55,13 @@ def read_stored(source: FitSource, *, is_static_allowed: bool = False) -> FitDat
 
 
 def _from_table(source: FitSource) -> FitData:
-    of_image = {"--mask": source.mask, "--atlas": source.atlas, "--atlas-transform": source.atlas_transform}
-    for flag, value in (of_image | {"--series": source.series}).items():
+    of_image = {
+        "--mask": source.mask,
+        "--atlas": source.atlas,
+        "--atlas-transform": source.atlas_transform,
+        "--series": source.series,
+    }
+    for flag, value in of_image.items():
         if value and source.path.is_file():
             raise InputError(f"{source.path}: {flag} goes with an image, but this is read as a table")
     sidecar: dict[str, Any] = {}

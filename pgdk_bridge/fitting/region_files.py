@@ -35,12 +35,14 @@ class RegionFiles:
         """The matrix (4, 4) in mm that moves these `regions` onto the image, or None if they lie there."""
         given = self.source.atlas_transform
         guide = self.image.acquisition.anatomical_guide or {}
-        if given == "none" or (given is None and "Transform" not in guide):
+        guide_was_moved = "Transform" in guide
+        if given == "none" or (given is None and not guide_was_moved):
             return None
         own = regions.data.shape[:3], regions.affine
         of_image = self.image.data.shape[:3], self.image.affine
         of_guide = (tuple(guide["Shape"]), np.array(guide["Affine"])) if "Affine" in guide else of_image
-        on_image, on_guide = same_voxels(*own, *of_image), "Transform" in guide and same_voxels(*own, *of_guide)
+        on_image = same_voxels(*own, *of_image)
+        on_guide = guide_was_moved and same_voxels(*own, *of_guide)
         is_mask_beside_atlas = self.source.atlas not in (None, Path(path))
         if on_image and not on_guide and (given is None or is_mask_beside_atlas):
             return None  # it was drawn on the image
@@ -49,9 +51,9 @@ class RegionFiles:
                 f"{path}: the guide was moved onto the image, and this file's grid does not show which of the two it "
                 f"was drawn on. Give {_FLAG} guide if it goes with the guide, or {_FLAG} none"
             )
-        if given in (None, "guide") and "Transform" not in guide:
-            raise InputError(f"{_FLAG} guide: the image's sidecar names no guide that was moved")
         follows_guide = given in (None, "guide")
+        if follows_guide and not guide_was_moved:
+            raise InputError(f"{_FLAG} guide: the image's sidecar names no guide that was moved")
         with about(_FLAG):
             matrix = read_transform(guide["Transform"] if follows_guide else given, regions, self.image)
         self.remarks.append(

@@ -108,7 +108,9 @@ def _read_dicom(file: BinaryIO, last_tag: int) -> tuple[str, tuple[int, int] | N
         values = [dataset.get_item(tag).value for tag in _HEADER_TAGS if tag in dataset]
     except Exception:  # a damaged file raises many kinds, and the DICOM reader then says what is wrong
         return None
-    for value in [] if is_image else values:
+    if is_image:
+        return None
+    for value in values:
         if isinstance(value, bytes) and b"!INTERFILE" in value[:1024] and not value.startswith(b"SV10"):
             return "\n".join(value.rstrip(b"\0").decode("latin-1").splitlines()), data
     return None

@@ -49,8 +49,9 @@ class AliveFractions:
             dead_bins = dead_bins + (alive.bins < DEAD_BELOW)
             if alive.module_pairs is not None:
                 dead_pairs = dead_pairs + np.tril(alive.module_pairs < DEAD_BELOW)
-        shares = [np.mean((dead > 0) & (dead < len(blocks))) for dead in (dead_bins, dead_pairs)]
-        if (share := max(shares[0], 2 * shares[1])) > _MOST_DEAD_FOR_A_WHILE:
+        of_bins, of_pairs = (np.mean((dead > 0) & (dead < len(blocks))) for dead in (dead_bins, dead_pairs))
+        # The pairs fill only the lower half of their matrix.
+        if (share := max(of_bins, 2 * of_pairs)) > _MOST_DEAD_FOR_A_WHILE:
             raise InputError(
                 f"{min(share, 1):.0%} of the detectors have an alive fraction of 0 for a part of the scan; "
                 "choose --frames that lie wholly inside that time or outside it"
